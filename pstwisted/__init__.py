@@ -1,0 +1,1 @@
+"""Check live client-server conversations against probabilistic session types."""

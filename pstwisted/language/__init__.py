@@ -1,0 +1,1 @@
+"""Spec text to syntax tree to automaton. Only ``loader`` does I/O."""

@@ -1,0 +1,116 @@
+"""What an assertion means. It is interpreted from its tree, and never reaches ``eval``."""
+
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from inspect import isawaitable
+from typing import Any, TypeAlias
+
+from pstwisted.language.expressions import Expression
+from pstwisted.language.sorts import Sort, to_wire
+from pstwisted.language.source import Place
+
+Helpers: TypeAlias = Mapping[str, Callable[..., object]]
+
+
+def _on_text(function: Callable[[Any, Any], object]) -> Callable[[Any, Any], object]:
+    """Let a string literal stand beside a ``Bytes`` payload."""
+
+    def apply(left: Any, right: Any) -> object:
+        if {type(left), type(right)} == {bytes, str}:
+            return function(to_wire(left), to_wire(right))
+        return function(left, right)
+
+    return apply
+
+
+def _arithmetic(function: Callable[[Any, Any], object]) -> Callable[[Any, Any], object]:
+    """Keep an opaque payload from repeating or formatting a string."""
+
+    def apply(left: object, right: object) -> object:
+        if not (isinstance(left, int | float) and isinstance(right, int | float)):
+            raise TypeError("arithmetic needs numbers")
+        return function(left, right)
+
+    return apply
+
+
+def _divide(left: float, right: float) -> float:
+    if isinstance(left, int) and isinstance(right, int):
+        quotient = abs(left) // abs(right)
+        return quotient if (left < 0) == (right < 0) else -quotient
+    return left / right
+
+
+def _remainder(left: float, right: float) -> float:
+    return abs(left) % abs(right) * (-1 if left < 0 else 1)
+
+
+#: Name -> (function, number of text arguments, sort of the result).
+BUILT_INS: dict[str, tuple[Callable[..., object], int, Sort]] = {
+    "len": (len, 1, Sort.INT),
+    "startsWith": (_on_text(lambda text, part: text.startswith(part)), 2, Sort.BOOLEAN),
+    "endsWith": (_on_text(lambda text, part: text.endswith(part)), 2, Sort.BOOLEAN),
+    "contains": (_on_text(operator.contains), 2, Sort.BOOLEAN),
+    "matches": (_on_text(lambda text, regex: bool(re.fullmatch(regex, text))), 2, Sort.BOOLEAN),
+}
+
+_BINARY = {
+    "==": _on_text(operator.eq),
+    "!=": _on_text(operator.ne),
+    "<": _on_text(operator.lt),
+    "<=": _on_text(operator.le),
+    ">": _on_text(operator.gt),
+    ">=": _on_text(operator.ge),
+    "+": _on_text(operator.add),
+    "-": _arithmetic(operator.sub),
+    "*": _arithmetic(operator.mul),
+    "/": _arithmetic(_divide),
+    "%": _arithmetic(_remainder),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Assertion:
+    """A condition on payloads. ``text`` is what stands between its brackets."""
+
+    text: str
+    place: Place
+    expression: Expression
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The payload names that it reads, in written order."""
+        nodes = self.expression.walk()
+        return tuple(dict.fromkeys(n.word.text for n in nodes if n.kind == "variable"))
+
+    @cached_property
+    def helper_calls(self) -> tuple[Expression, ...]:
+        nodes = self.expression.walk()
+        return tuple(n for n in nodes if n.kind == "call" and n.word.text not in BUILT_INS)
+
+    async def holds(self, values: Mapping[str, object], helpers: Helpers) -> bool:
+        """Evaluate it. This suspends only while a helper's awaitable does."""
+        return bool(await _evaluate(self.expression, values, helpers))
+
+
+async def _evaluate(node: Expression, values: Mapping[str, object], helpers: Helpers) -> Any:
+    name = node.word.text
+    if node.kind == "literal":
+        return node.value
+    if node.kind == "variable":
+        return values[name]
+    if name in ("&&", "||"):
+        left = bool(await _evaluate(node.operands[0], values, helpers))
+        if left == (name == "||"):
+            return left
+        return bool(await _evaluate(node.operands[1], values, helpers))
+    operands = [await _evaluate(operand, values, helpers) for operand in node.operands]
+    if node.kind == "call":
+        result = (BUILT_INS[name][0] if name in BUILT_INS else helpers[name])(*operands)
+        return await result if isawaitable(result) else result
+    if len(operands) == 1:
+        return not operands[0] if name == "!" else -operands[0]
+    return _BINARY[name](*operands)

@@ -1,0 +1,122 @@
+"""A compiled spec. It is immutable once built, and shared by every conversation."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import PurePath
+
+from pstwisted.language.assertions import Assertion
+from pstwisted.language.directives import OTHER_PARTY, Directives, Party
+from pstwisted.language.probability import Probability
+from pstwisted.language.sorts import Sort
+from pstwisted.language.source import Place, Source
+
+
+@dataclass(frozen=True, slots=True)
+class Param:
+    """A payload. ``asserted``: some assertion reads this name. ``secret``: it is never written."""
+
+    name: str
+    sort: Sort
+    sort_name: str
+    asserted: bool
+    secret: bool
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Branch:
+    """One message that a state allows."""
+
+    id: int  #: Its index in `Spec.branches`.
+    position: int  #: Its index in `State.branches`.
+    label: str
+    params: tuple[Param, ...]
+    probability: Probability | None
+    assertion: Assertion | None
+    #: Whether its payloads can decide a verdict, now or later, so that they must be decoded.
+    inspected: bool
+    state: State = field(repr=False)
+    next: State = field(repr=False)
+    place: Place = field(repr=False)
+    #: The offsets of its probability bracket; an empty span where one would go.
+    probability_span: tuple[int, int] = field(repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.label}({', '.join(f'{p.name}: {p.sort_name}' for p in self.params)})"
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class State:
+    """A choice point, or the end, which has no branches."""
+
+    id: int  #: Its index in `Spec.states`; the end comes after the last.
+    name: str  #: Unique in the spec. Events give it as ``choice``.
+    sends: bool  #: Whether its branches are ``!``.
+    place: Place = field(repr=False)
+    branches: tuple[Branch, ...] = field(default=(), repr=False)
+    by_label: Mapping[str, Branch] = field(default_factory=dict, repr=False)
+
+    def sender(self, role: Party) -> Party | None:
+        """Who chooses here, when the spec describes ``role``."""
+        if not self.branches:
+            return None
+        return role if self.sends else OTHER_PARTY[role]
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """A checked and compiled probabilistic session type."""
+
+    source: Source
+    directives: Directives = field(repr=False)
+    #: The choice points that the entry can reach, the entry first, then in written order.
+    states: tuple[State, ...] = field(repr=False)
+    end: State = field(repr=False)
+    #: Remarks that are no errors, each starting with its place.
+    notes: tuple[str, ...] = field(repr=False)
+
+    @property
+    def name(self) -> str:
+        return PurePath(self.source.name).name
+
+    @property
+    def entry(self) -> State:
+        return self.states[0] if self.states else self.end
+
+    @cached_property
+    def branches(self) -> tuple[Branch, ...]:
+        return tuple(branch for state in self.states for branch in state.branches)
+
+    @cached_property
+    def checked(self) -> tuple[Branch, ...]:
+        """The branches that have a probability."""
+        return tuple(branch for branch in self.branches if branch.probability)
+
+    @cached_property
+    def labels(self) -> frozenset[str]:
+        return frozenset(branch.label for branch in self.branches)
+
+    @cached_property
+    def has_secrets(self) -> bool:
+        return any(param.secret for branch in self.branches for param in branch.params)
+
+    @cached_property
+    def helper_calls(self) -> dict[str, Place]:
+        """The helper functions that assertions call, each with its first use."""
+        calls: dict[str, Place] = {}
+        for branch in self.branches:
+            for call in branch.assertion.helper_calls if branch.assertion else ():
+                calls.setdefault(call.word.text, call.word.place)
+        return calls
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Identifies states, labels and probabilities; comments and layout do not change it."""
+        shape = [
+            (state.sends, [(b.label, str(b.probability), b.next.id) for b in state.branches])
+            for state in self.states
+        ]
+        return hashlib.sha256(repr(shape).encode()).hexdigest()[:16]

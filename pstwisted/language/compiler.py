@@ -1,0 +1,189 @@
+"""From text to automaton, refusing what is not well formed."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from pstwisted.errors import did_you_mean
+from pstwisted.language.assertions import Assertion
+from pstwisted.language.automaton import Branch, Param, Spec, State
+from pstwisted.language.directives import parse_directives
+from pstwisted.language.expressions import parse_expression
+from pstwisted.language.parser import parse_definitions
+from pstwisted.language.probability import (
+    Probability,
+    check_sum,
+    is_probability,
+    parse_probability,
+)
+from pstwisted.language.resolver import Resolver
+from pstwisted.language.sortcheck import check_assertions
+from pstwisted.language.sorts import SORTS, TEXT_SORTS, Sort
+from pstwisted.language.source import Source, SpecError
+from pstwisted.language.syntax import Action, Choice, Word
+
+MAX_NESTING = 200
+
+_SECRET_PARTS = re.compile("passw|passphrase|pwd|secret|token|credential|api_?key|authorization")
+_SECRET_WORDS = frozenset({"pass", "pw", "tok", "pin", "otp", "cookie"})
+
+
+def is_secret_name(name: str) -> bool:
+    """Whether a payload's name says that it holds a credential."""
+    words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name)}
+    return bool(words & _SECRET_WORDS or _SECRET_PARTS.search(name.lower()))
+
+
+@dataclass
+class _Brackets:
+    """What the brackets after one message say."""
+
+    span: tuple[int, int]
+    probability: Probability | None = None
+    assertion: Assertion | None = None
+
+
+def compile_spec(source: Source, max_nesting: int = MAX_NESTING) -> Spec:
+    """Compile a spec, or raise `SpecError` for its first fault."""
+    return _Compiler(source, max_nesting).spec()
+
+
+class _Compiler:
+    def __init__(self, source: Source, max_nesting: int) -> None:
+        self.source = source
+        self.max_nesting = max_nesting
+        self.directives, start = parse_directives(source)
+        self.definitions = parse_definitions(source, start, max_nesting)
+        self.resolver = Resolver(self.definitions)
+        self.brackets: dict[Action, _Brackets] = {}
+        self.notes: dict[str, str] = {}
+        for choice in self.resolver.choices:
+            self.check_choice(choice)
+        self.asserted = {
+            name for b in self.brackets.values() if b.assertion for name in b.assertion.variables
+        }
+
+    def check_choice(self, choice: Choice) -> None:
+        for action in choice.actions:
+            pair = choice.opener.text + action.direction.text
+            if pair in ("+?", "&!"):
+                mark, opener = ("!", "&") if pair == "+?" else ("?", "+")
+                raise SpecError(
+                    action.direction.place,
+                    f"'{pair[1]}' inside {pair[0]}{{…}}, which holds only '{mark}' branches; "
+                    f"write {mark}{action.label.text}, or open the choice with {opener}{{",
+                )
+            _distinct([name for name, _ in action.params], "payload", "message")
+            self.brackets[action] = self.read_brackets(action)
+        _distinct([action.label for action in choice.actions], "label", "choice")
+        check_sum([self.brackets[a].probability for a in choice.actions], choice.opener.place)
+
+    def read_brackets(self, action: Action) -> _Brackets:
+        found = _Brackets((action.end, action.end))
+        for bracket in action.brackets:
+            if is_probability(bracket):
+                if found.span[0] != found.span[1]:
+                    raise SpecError(bracket.place, "a branch has one probability; remove this one")
+                found.span = (bracket.place.offset, bracket.end)
+                found.probability = parse_probability(bracket)
+            elif found.assertion:
+                raise SpecError(bracket.place, "a branch has one assertion; join them with &&")
+            else:
+                expression = parse_expression(bracket, self.max_nesting)
+                found.assertion = Assertion(bracket.text[1:-1].strip(), bracket.place, expression)
+        return found
+
+    def reachable(self) -> list[Choice]:
+        entry = self.resolver.resolve(self.definitions[0].body)
+        reached: set[Choice | None] = {None}
+        waiting = [entry]
+        while waiting:
+            choice = waiting.pop()
+            if choice and choice not in reached:
+                reached.add(choice)
+                waiting += [self.resolver.resolve(action.then) for action in choice.actions]
+        for definition in self.definitions:
+            if self.resolver.resolve(definition.body) not in reached:
+                name = definition.name
+                self.notes[f"={name.text}"] = f"{name.place}: {name.text} is never reached"
+        written = [choice for choice in self.resolver.choices if choice in reached]
+        return sorted(written, key=lambda choice: choice is not entry)
+
+    def spec(self) -> Spec:
+        choices = self.reachable()
+        end = State(len(choices), "end", False, self.definitions[0].name.place)
+        states: dict[Choice | None, State] = {None: end}
+        uses: Counter[str] = Counter()
+        for number, choice in enumerate(choices):
+            name = self.resolver.choices[choice]
+            uses[name] += 1
+            name += f"#{uses[name]}" if uses[name] > 1 else ""
+            states[choice] = State(number, name, choice.opener.text in "+!", choice.opener.place)
+        first = 0
+        for choice in choices:
+            branches = tuple(
+                self.branch(first + position, position, action, states[choice], states)
+                for position, action in enumerate(choice.actions)
+            )
+            first += len(branches)
+            # States and branches refer to each other, so the knot is tied after freezing.
+            object.__setattr__(states[choice], "branches", branches)
+            object.__setattr__(states[choice], "by_label", {b.label: b for b in branches})
+        ordered = tuple(states[choice] for choice in choices)
+        check_assertions(ordered)
+        self.check_secrets()
+        return Spec(self.source, self.directives, ordered, end, tuple(self.notes.values()))
+
+    def branch(
+        self,
+        number: int,
+        position: int,
+        action: Action,
+        state: State,
+        states: dict[Choice | None, State],
+    ) -> Branch:
+        brackets = self.brackets[action]
+        params = tuple(self.param(name, sort) for name, sort in action.params)
+        return Branch(
+            id=number,
+            position=position,
+            label=action.label.text,
+            params=params,
+            probability=brackets.probability,
+            assertion=brackets.assertion,
+            inspected=bool(brackets.assertion)
+            or any(p.asserted or p.sort not in TEXT_SORTS for p in params),
+            state=state,
+            next=states[self.resolver.resolve(action.then)],
+            place=action.direction.place,
+            probability_span=brackets.span,
+        )
+
+    def param(self, name: Word, sort: Word) -> Param:
+        if sort.text not in SORTS and sort.text not in self.notes:
+            self.notes[sort.text] = (
+                f"{sort.place}: {sort.text} is an opaque sort, so any value passes"
+                + did_you_mean(sort.text, SORTS)
+            )
+        secret = name.text in self.directives.secret or is_secret_name(name.text)
+        known = SORTS.get(sort.text, Sort.OPAQUE)
+        return Param(name.text, known, sort.text, name.text in self.asserted, secret)
+
+    def check_secrets(self) -> None:
+        declared = {name.text for action in self.brackets for name, _ in action.params}
+        for name in self.directives.secret:
+            if name not in declared:
+                problem = f"no payload is named {name}{did_you_mean(name, declared)}"
+                raise SpecError(self.directives.places["secret"], problem)
+
+
+def _distinct(words: list[Word], kind: str, whole: str) -> None:
+    seen: dict[str, Word] = {}
+    for word in words:
+        first = seen.setdefault(word.text, word)
+        if first is not word:
+            raise SpecError(
+                word.place,
+                f"duplicate {kind} {word.text}: this {whole} has it at line {first.place.line}, "
+                f"column {first.place.column}; rename or remove one",
+            )

@@ -1,0 +1,66 @@
+"""The settings that may precede a spec's definitions, one a line."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from pstwisted.errors import did_you_mean, one_of
+from pstwisted.language.grammar import NAME, SPACE
+from pstwisted.language.source import Place, Source, SpecError
+
+Party: TypeAlias = Literal["client", "server"]
+OTHER_PARTY: dict[Party, Party] = {"client": "server", "server": "client"}
+SCOPES = ("session", "client", "global")
+
+_CHOICES = {"role": tuple(OTHER_PARTY), "scope": SCOPES}
+_KNOWN = ("role", "protocol", "method", "confidence", "scope", "secret")
+_BLANK = re.compile(rf"(?:{SPACE}|(?:#|//)[^\n]*)*")
+_DIRECTIVE = re.compile(rf"({NAME})[^\S\n]+([\w.][^\n#/=(){{}}!?]*)(?=#|//|\n|\Z)")
+
+
+@dataclass(frozen=True)
+class Directives:
+    """What a spec says about its own use. ``places`` has the place of each value given."""
+
+    places: dict[str, Place]
+    role: Party | None = None
+    protocol: str | None = None
+    method: str | None = None
+    confidence: float | None = None
+    scope: str | None = None
+    secret: tuple[str, ...] = ()
+
+
+def parse_directives(source: Source) -> tuple[Directives, int]:
+    """The directives, and the offset at which the definitions start."""
+    values: dict[str, Any] = {}
+    places: dict[str, Place] = {}
+    offset = 0
+    while True:
+        blank = _BLANK.match(source.text, offset)
+        offset = blank.end() if blank else offset
+        line = _DIRECTIVE.match(source.text, offset)
+        if line is None or line[1] == "rec":
+            return Directives(places, **values), offset
+        name = line[1]
+        if name not in _KNOWN:
+            hint = did_you_mean(name, _KNOWN) or f"; the directives are {one_of(_KNOWN)}"
+            raise SpecError(Place(source, offset), f"unknown directive {name}{hint}")
+        if name in values:
+            problem = f"{name} is already given on line {places[name].line}"
+            raise SpecError(Place(source, offset), problem)
+        places[name] = Place(source, line.start(2))
+        values[name] = _value(name, line[2].strip(), places[name])
+        offset = line.end()
+
+
+def _value(name: str, text: str, place: Place) -> object:
+    if name == "secret":
+        return tuple(text.replace(",", " ").split())
+    if name == "confidence":
+        if re.fullmatch(r"0?\.[0-9]+", text) and 0 < float(text) < 1:
+            return float(text)
+        raise SpecError(place, "confidence lies between 0 and 1 and has a decimal point: 0.95")
+    if name in _CHOICES and text not in _CHOICES[name]:
+        raise SpecError(place, f"{name} is {one_of(_CHOICES[name])}, not {text}")
+    return text

@@ -1,0 +1,49 @@
+"""Finding and reading spec files."""
+
+import re
+from os import PathLike, fspath
+from pathlib import Path
+
+from pstwisted.errors import InputError, did_you_mean
+from pstwisted.language.automaton import Spec
+from pstwisted.language.compiler import MAX_NESTING, compile_spec
+from pstwisted.language.source import Source
+from pstwisted.textfiles import open_text, repair
+
+MAX_SPEC_SIZE = 4 * 1024 * 1024
+BUNDLED = Path(__file__).parent.parent / "specs"
+
+
+def find_spec(name: str | PathLike[str]) -> Path:
+    """The absolute path of the file of that name, else of the bundled spec."""
+    name = fspath(name)
+    bundled = sorted(path.name for path in BUNDLED.glob("*.pst"))
+    try:
+        if Path(name).exists() and not Path(name).is_dir():
+            return Path(name).absolute()
+    except OSError as error:
+        raise InputError(f"{name}: cannot read it: {error.strerror}") from None
+    for candidate in (name, f"{name}.pst"):
+        if candidate in bundled:
+            return BUNDLED / candidate
+    problem = "is a directory" if name and Path(name).is_dir() else "no such file"
+    hint = did_you_mean(name, bundled) or "."
+    raise InputError(f"{name}: {problem}{hint} The bundled specs are {', '.join(bundled)}.")
+
+
+def load_spec(
+    name: str | PathLike[str], *, max_size: int = MAX_SPEC_SIZE, max_nesting: int = MAX_NESTING
+) -> Spec:
+    """Compile the spec at a path, else the bundled spec of that name."""
+    path = find_spec(name)
+    with open_text(path) as file:
+        text = file.read(max_size + 1)
+    if len(text) > max_size:
+        raise InputError(f"{name}: longer than {max_size} characters (see --max-spec-size)")
+    shown = path.name if path.parent == BUNDLED else fspath(name)
+    return compile_spec(Source(shown, *repair(text)), max_nesting)
+
+
+def parse_spec(text: str, name: str = "<spec>") -> Spec:
+    """Compile a spec from its text. Errors and events call it ``name``."""
+    return compile_spec(Source(name, re.sub(r"\r\n?", "\n", text)))

@@ -1,0 +1,65 @@
+"""The syntax tree of a spec. Nodes compare by identity: each is a place in the text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from pstwisted.language.source import Place
+
+
+@dataclass(frozen=True, eq=False)
+class Word:
+    """A token's text and where it starts."""
+
+    text: str
+    place: Place
+
+    @property
+    def end(self) -> int:
+        return self.place.offset + len(self.text)
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """``!Label(name: Sort)[…].then``. ``end`` is the offset just past its payloads."""
+
+    direction: Word
+    label: Word
+    params: list[tuple[Word, Word]]
+    end: int
+    brackets: list[Word]
+    then: Type
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """``+{…}``, ``&{…}``, or a lone message, whose ``opener`` is its ``!`` or ``?``."""
+
+    opener: Word
+    actions: list[Action]
+
+
+@dataclass(frozen=True, eq=False)
+class Rec:
+    name: Word
+    body: Type
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    name: Word
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    pass
+
+
+Type: TypeAlias = Choice | Rec | Reference | End
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    name: Word
+    body: Type

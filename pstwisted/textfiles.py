@@ -1,0 +1,68 @@
+"""Reading text as people save it: any byte-order mark, UTF-16, a code page, any line ending."""
+
+import codecs
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from typing import TextIO
+
+from pstwisted.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
+}
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if len(head) >= 4:
+        if head[1] == head[3] == 0 and head[0] and head[2]:
+            return "utf-16-le"
+        if head[0] == head[2] == 0 and head[1] and head[3]:
+            return "utf-16-be"
+    return "utf-8"
+
+
+@contextmanager
+def open_text(path: str | PathLike[str]) -> Iterator[TextIO]:
+    """Open a file, or standard input for ``-``. Pass what is read through `repair`."""
+    try:
+        with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as raw:
+            encoding = _encoding(raw.peek(4)[:4])
+            errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+            yield io.TextIOWrapper(raw, encoding, errors)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+
+
+def repair(text: str) -> tuple[str, bool]:
+    """The text with bytes that were not UTF-8 read as Windows-1252, and whether it had any."""
+    if text.isascii():
+        return text, False
+    repaired = text.translate(_WINDOWS_1252)
+    return repaired.replace("\ufeff", ""), repaired != text
+
+
+def write_text(path: str | PathLike[str], text: str) -> None:
+    """Write a command's output as UTF-8, to standard output for ``-``."""
+    if path == "-":
+        sys.stdout.write(text)
+        return
+    try:
+        with open(path, "w", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror}") from None
