@@ -1,0 +1,1 @@
+"""Connection managers: each turns one party's bytes into messages, and back."""

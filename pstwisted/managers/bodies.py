@@ -1,0 +1,60 @@
+"""Common ways of framing a body."""
+
+import re
+
+from pstwisted.monitor.message import Body, FramingError
+
+# A dot alone on its line, or one that may yet turn out to be.
+_LONE_DOT = re.compile(rb"\n\.(\r?\n|\r?\Z)")
+
+
+class CountedBody(Body):
+    """A body whose size was announced."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def scan(self, data: bytes) -> int:
+        count = min(len(data), self.size - self.length)
+        self.length += count
+        self.finished = self.length == self.size
+        return count
+
+
+class DottedBody(Body):
+    """Lines up to one that holds only a dot, as in SMTP and POP3.
+
+    Some servers also end a body at a dot beside a bare LF, and others do not, which lets a sender
+    smuggle commands past one of them. So such a dot is held back and refused.
+    """
+
+    _before = b"\r\n"
+
+    def scan(self, data: bytes) -> int:
+        count = len(data)
+        if b"." in data:
+            text = self._before + data
+            start = text.find(b"\n.", 1)
+            match = _LONE_DOT.search(text, start) if start >= 0 else None
+            if match:
+                count = match.start() - 1
+                if match[1] == b"\r\n" and text[match.start() - 1] == 13:
+                    self.length += count
+                    self.finished = True
+                    return count + 3
+                if match[1].endswith(b"\n"):
+                    raise FramingError("a dot beside a bare LF, which not all take as the end")
+        self.length += count
+        self._before = (self._before + data[max(0, count - 2) : count])[-2:]
+        return count
+
+    def content(self, raw: bytes) -> bytes:
+        return (b"\r\n" + raw[:-3]).replace(b"\r\n.", b"\r\n")[2:]
+
+
+def dotted(content: bytes) -> bytes:
+    """The content as a `DottedBody`, with CRLF line endings."""
+    text = b"\n" + content.replace(b"\r\n", b"\n")
+    if not text.endswith(b"\n"):
+        text += b"\n"
+    return text.replace(b"\n.", b"\n..")[1:].replace(b"\n", b"\r\n") + b".\r\n"

@@ -1,0 +1,198 @@
+"""Parties that run in the monitor's process, on channels, with no socket and no encoding.
+
+A channel stands for one state of one party, and is used once: sending or receiving gives the
+channel for the next state.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.internet.defer import Deferred, fail, maybeDeferred, succeed
+from twisted.internet.task import deferLater
+from twisted.python.failure import Failure
+
+from pstwisted.language.automaton import State
+from pstwisted.language.directives import Party
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.monitor.events import expected_phrase
+from pstwisted.monitor.limits import Ending
+from pstwisted.monitor.message import ConversationClosed, Message
+
+_HIGH_WATER = 1000
+
+
+class ChannelError(Exception):
+    """A channel was used twice, or in the wrong direction."""
+
+
+@dataclass(frozen=True, slots=True)
+class Received:
+    """A message from the other party, and the channel on which to go on."""
+
+    label: str
+    payload: Mapping[str, Any]
+    next: Channel
+
+
+class Channel:
+    __slots__ = ("_manager", "_state", "_used")
+
+    def __init__(self, manager: ChannelManager, state: State) -> None:
+        self._manager = manager
+        self._state = state
+        self._used = False
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """What may be sent or received here. At the end there is nothing."""
+        return tuple(self._state.by_label)
+
+    @property
+    def sending(self) -> bool:
+        """Whether it is this party's turn."""
+        return self._state.sender(self._manager.role) == self._manager.party
+
+    def payload_names(self, label: str) -> tuple[str, ...]:
+        """The names of that message's payloads, in written order."""
+        return tuple(param.name for param in self._state.by_label[label].params)
+
+    def _use(self, sending: bool) -> None:
+        state = self._state
+        if self._used:
+            raise ChannelError(f"the channel at {state.name} was used; go on with the one it gave")
+        if not state.branches or (state.sends == self._manager.described) != sending:
+            self._manager.raise_if_closed()
+            verb = "send" if sending else "receive"
+            raise ChannelError(f"cannot {verb} at {state.name}: {expected_phrase(self.labels)}")
+        self._used = True
+
+    def send(self, label: str, /, **payload: object) -> Channel:
+        """Send a message. The monitor judges it like any other."""
+        self._use(sending=True)
+        manager = self._manager
+        manager.post(Message((label,), payload))
+        branch = self._state.by_label.get(label)
+        return Channel(manager, branch.next if branch else manager.spec.end)
+
+    def receive(self) -> Deferred[Received]:
+        """The next message, or `ConversationClosed` if the conversation ends first."""
+        self._use(sending=False)
+        return self._manager.fetch(self._state)
+
+    def drain(self) -> Deferred[None]:
+        """Fires when all that was sent has gone on. A party that only sends should await it."""
+        return self._manager.drained()
+
+
+@dataclass(frozen=True)
+class InProcess:
+    """A party as a function of its first channel. It may be ``async``, or return a Deferred."""
+
+    function: Callable[[Channel], object]
+
+
+class ChannelManager(ConnectionManager):
+    """Faces a function where other managers face a socket. The party closes by returning."""
+
+    #: Told what the party's function raised.
+    crashed: Callable[[Failure], None]
+
+    def __init__(self, party: InProcess, role: Party) -> None:
+        self.role = role
+        self._function = party.function
+        self._outbox: deque[Message] = deque()
+        self._inbox: deque[Message] = deque()
+        self._fetching: tuple[Deferred[Received], State] | None = None
+        self._draining: list[Deferred[None]] = []
+        self._closed: str | None = None
+        self._unbroken = 0
+
+    # For the monitor
+
+    def setup(self) -> None:
+        self.described = self.party == self.role
+        maybeDeferred(self._function, Channel(self, self.spec.entry)).addBoth(self._returned)
+
+    def _returned(self, result: object) -> None:
+        if isinstance(result, Failure) and not result.check(ConversationClosed):
+            self.crashed(result)
+        self.connectionLost()
+
+    @property
+    def held(self) -> int:
+        return len(self._outbox)
+
+    def poll(self) -> Message | None:
+        while not self._outbox and self._draining:
+            self._draining.pop(0).callback(None)
+        return self._outbox.popleft() if self._outbox else None
+
+    def encode(self, message: Message) -> bytes:
+        return b""
+
+    def send(self, message: Message) -> None:
+        if self._fetching:
+            (waiter, state), self._fetching = self._fetching, None
+            waiter.callback(self._received(message, state))
+        elif not self.lost:
+            self._inbox.append(message)
+            self.stalled = len(self._inbox) >= _HIGH_WATER
+
+    def close(self) -> None:
+        self.lost = True
+        self._closed = self._closed or "the conversation has ended"
+        waiters: list[Deferred[Any]] = [self._fetching[0]] if self._fetching else []
+        waiters += self._draining
+        self._fetching, self._draining = None, []
+        for waiter in waiters:
+            waiter.errback(ConversationClosed(self._closed))
+
+    def farewell(self, ending: Ending) -> None:
+        self._closed = f"the conversation has ended: {ending.reason}"
+
+    # For channels
+
+    def raise_if_closed(self) -> None:
+        if self._closed:
+            raise ConversationClosed(self._closed)
+
+    def post(self, message: Message) -> None:
+        self.raise_if_closed()
+        self._outbox.append(message)
+        self.wake()
+
+    def fetch(self, state: State) -> Deferred[Received]:
+        if self._inbox:
+            received = self._received(self._inbox.popleft(), state)
+            if self.stalled and not self._inbox:
+                self.stalled = False
+                self.wake()
+            return succeed(received)
+        if self._closed:
+            return fail(ConversationClosed(self._closed))
+        waiter: Deferred[Received] = Deferred(self._cancel)
+        self._fetching = (waiter, state)
+        return waiter
+
+    def _cancel(self, waiter: Deferred[Received]) -> None:
+        self._fetching = None
+
+    def _received(self, message: Message, state: State) -> Received:
+        label = message.labels[0]
+        return Received(label, message.payload, Channel(self, state.by_label[label].next))
+
+    def drained(self) -> Deferred[None]:
+        if self._closed:
+            return fail(ConversationClosed(self._closed))
+        if not self._outbox:
+            # The monitor kept up, but the reactor still needs a turn now and then.
+            self._unbroken += 1
+            if self.clock and self._unbroken % _HIGH_WATER == 0:
+                return deferLater(self.clock, 0)
+            return succeed(None)
+        self._draining.append(Deferred())
+        return self._draining[-1]

@@ -1,0 +1,69 @@
+"""What SMTP and POP3 share: verbs, SASL exchanges, and keeping their credentials unwritten."""
+
+from typing import ClassVar
+
+from pstwisted.language.directives import Party
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.monitor.limits import Ending
+from pstwisted.monitor.message import Message, Payload
+
+_EXCUSES = {
+    "violation": "Protocol violation",
+    "timeout": "Timeout",
+    "limit": "Limit exceeded",
+    "shutdown": "Shutting down",
+    "error": "Internal error",
+}
+
+
+def excuse(ending: Ending) -> str:
+    """Why the monitor is closing, for the client. None of it comes from the wire."""
+    if ending.limit == "on-warning":
+        return "Unusual traffic"
+    text = _EXCUSES.get(ending.reason, "Service not available")
+    if ending.reason == "violation":
+        return f"{text} by the {ending.party}"
+    return f"{text} ({ending.limit})" if ending.reason == "limit" else text
+
+
+def whole_line(message: Message) -> Payload:
+    return (message.first_line(),)
+
+
+class CommandManager(ConnectionManager):
+    #: The labels of each verb, which is in upper case.
+    verbs: ClassVar[dict[bytes, tuple[str, ...]]]
+    #: The labels of commands whose arguments are credentials.
+    credentials: ClassVar[frozenset[str]]
+
+    #: The server has asked for a line of SASL data.
+    challenged = False
+    #: The last command held credentials, so what follows may too.
+    wary = False
+
+    @classmethod
+    def offers(cls, label: str) -> tuple[str, ...]:
+        return next((labels for labels in cls.verbs.values() if labels[0] == label), (label,))
+
+    @classmethod
+    def sender_of(cls, label: str) -> Party | None:
+        known = label == "AuthData" or any(label in labels for labels in cls.verbs.values())
+        return "client" if known else None
+
+    def command(self, line: bytes) -> Message:
+        """Deliver a line from the client. Its payloads are its arguments."""
+        if self.challenged:
+            self.challenged, self.wary = False, True
+            return self.deliver("AuthData", whole_line, secret=True)
+        verb, *arguments = line.split() or [b""]
+        labels = self.verbs.get(verb.upper())
+        if labels:
+            self.wary = labels[0] in self.credentials
+            return self.deliver(labels, lambda _: arguments, secret=self.wary)
+        # A client that does not wait for the challenge sends its password as an unknown command.
+        # So does one that runs the verb into its argument.
+        self.wary |= verb.upper().startswith(tuple(c.upper().encode() for c in self.credentials))
+        named = verb.decode("latin-1").capitalize()
+        extension = named in self.spec.labels and self.sender_of(named) is None
+        labels = (named, "Other") if extension else ("Other",)
+        return self.deliver(labels, whole_line, secret=self.wary)

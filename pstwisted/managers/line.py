@@ -1,0 +1,51 @@
+"""The default protocol: a label in any letter case, then payloads split on spaces."""
+
+from functools import lru_cache
+
+from pstwisted.language.automaton import Spec
+from pstwisted.language.sorts import to_wire
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.monitor.message import Message
+
+_LONGEST_LABEL = 40
+
+
+@lru_cache(maxsize=16)
+def _labels_by_word(spec: Spec) -> dict[str, tuple[str, ...]]:
+    labels: dict[str, tuple[str, ...]] = {}
+    for label in sorted(spec.labels):
+        labels[label.casefold()] = (*labels.get(label.casefold(), ()), label)
+    return labels
+
+
+def unknown_labels(spec: Spec, label: str) -> tuple[str, ...]:
+    """What to call a word that the spec lacks. Where there are secrets, it may be one."""
+    sayable = label.isidentifier() and len(label) <= _LONGEST_LABEL and not spec.has_secrets
+    return (label, "Other") if sayable and label not in spec.labels else ("Other",)
+
+
+def one_line(*parts: object) -> bytes:
+    """The parts as a line, or `ValueError` if they would make more than one."""
+    line = b" ".join(filter(None, map(to_wire, parts)))
+    if b"\n" in line or b"\r" in line:
+        raise ValueError("a payload holds a line break")
+    return line + b"\r\n"
+
+
+class LineManager(ConnectionManager):
+    def lineReceived(self, line: bytes) -> None:
+        first, *rest = line.split(None, 1) or [b""]
+        word = first.decode("utf-8", "replace")
+        labels = _labels_by_word(self.spec).get(word.casefold())
+        if labels:
+            self.deliver(labels, rest[0] if rest else b"")
+        elif self.spec.states:
+            self.deliver(unknown_labels(self.spec, word), lambda _: (line,))
+        else:
+            self.deliver(unknown_labels(self.spec, word.capitalize()), rest[0] if rest else b"")
+
+    def encode(self, message: Message) -> bytes:
+        values = [to_wire(value) for value in message.payload.values()]
+        if any(len(value.split()) != 1 for value in values[:-1]):
+            raise ValueError("only the last payload may be empty or hold spaces")
+        return one_line(message.label.upper(), *values)

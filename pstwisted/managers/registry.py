@@ -1,0 +1,70 @@
+"""The built-in protocols by name, and the choice of a manager for each side."""
+
+from pstwisted.errors import InputError, did_you_mean, one_of
+from pstwisted.language.automaton import Spec
+from pstwisted.language.directives import OTHER_PARTY, Party
+from pstwisted.language.source import SpecError
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.managers.http import HTTPManager
+from pstwisted.managers.jsonl import JSONLinesManager
+from pstwisted.managers.line import LineManager
+from pstwisted.managers.pop3 import POP3Manager
+from pstwisted.managers.smtp import SMTPManager
+
+ManagerClass = type[ConnectionManager]
+
+PROTOCOLS: dict[str, ManagerClass] = {
+    "line": LineManager,
+    "smtp": SMTPManager,
+    "pop3": POP3Manager,
+    "http": HTTPManager,
+    "jsonl": JSONLinesManager,
+}
+
+
+def protocol_manager(spec: Spec, protocol: str | ManagerClass | None) -> ManagerClass:
+    """The manager of the protocol given, else of the spec's, else of ``line``."""
+    if isinstance(protocol, type):
+        return protocol
+    name = protocol or spec.directives.protocol or "line"
+    if name not in PROTOCOLS:
+        hint = did_you_mean(name, PROTOCOLS) or f"; choose {one_of(PROTOCOLS)}"
+        problem = f"unknown protocol {name}{hint}"
+        if protocol:
+            raise InputError(problem)
+        raise SpecError(spec.directives.places["protocol"], problem)
+    return PROTOCOLS[name]
+
+
+def can_encode(manager: ManagerClass) -> bool:
+    return manager.encode is not ConnectionManager.encode
+
+
+def choose_managers(
+    spec: Spec,
+    protocol: str | ManagerClass | None = None,
+    client: ManagerClass | None = None,
+    server: ManagerClass | None = None,
+) -> tuple[ManagerClass, ManagerClass]:
+    """The managers that face the client and the server.
+
+    One named alone faces both, unless a protocol is named too and it can translate to that.
+    """
+    if client and server:
+        return client, server
+    named = client or server
+    if named and not (can_encode(named) and (protocol or spec.directives.protocol)):
+        return named, named
+    default = protocol_manager(spec, protocol)
+    return client or default, server or default
+
+
+def infer_role(spec: Spec, *managers: ManagerClass) -> Party | None:
+    """The party that the spec describes, if it says, or the managers know one of its labels."""
+    if spec.directives.role:
+        return spec.directives.role
+    for branch in spec.branches:
+        for manager in managers:
+            if sender := manager.sender_of(branch.label):
+                return sender if branch.state.sends else OTHER_PARTY[sender]
+    return None

@@ -1,0 +1,178 @@
+"""SMTP: RFC 5321, with AUTH (4954), STARTTLS (3207), PIPELINING (2920) and BDAT (3030)."""
+
+import re
+from typing import ClassVar
+
+from pstwisted.language.directives import Party
+from pstwisted.language.sorts import to_wire
+from pstwisted.managers.bodies import CountedBody, DottedBody, dotted
+from pstwisted.managers.commands import CommandManager, excuse
+from pstwisted.managers.line import one_line
+from pstwisted.monitor.limits import Ending
+from pstwisted.monitor.message import FramingError, LazyPayload, Message, Payload, PlainMessage
+
+_VERBS: dict[bytes, tuple[str, ...]] = {
+    b"HELO": ("Helo",),
+    b"EHLO": ("Ehlo", "Helo"),
+    b"MAIL": ("MailFrom",),
+    b"RCPT": ("RcptTo",),
+    b"DATA": ("Data",),
+    b"BDAT": ("Bdat",),
+    b"RSET": ("Rset",),
+    b"NOOP": ("Noop", "Query"),
+    b"VRFY": ("Vrfy", "Query"),
+    b"EXPN": ("Expn", "Query"),
+    b"HELP": ("Help", "Query"),
+    b"AUTH": ("Auth",),
+    b"STARTTLS": ("StartTls",),
+    b"QUIT": ("Quit",),
+}
+_VERB_OF = {labels[0]: verb for verb, labels in _VERBS.items()} | {"Query": b"NOOP"}
+_PATH_VERBS = {"MailFrom": b"MAIL FROM:", "RcptTo": b"RCPT TO:"}
+_CODE_OF_CLASS = {"M2xx": b"250", "M3xx": b"354", "M4xx": b"451", "M5xx": b"550"}
+_REPLY_LABEL = re.compile(r"M[2-5](?:[0-9]{2}|xx)")
+_BDAT = re.compile(rb"\s*BDAT[ \t]+([0-9]{1,18})([ \t]+LAST)?[ \t]*", re.IGNORECASE)
+_PATH = re.compile(rb'[^:]*:\s*(?:<((?:"(?:[^"\\]|\\.)*"|[^">])*)>|(\S*))\s*(.*)', re.DOTALL)
+
+
+def _path(message: Message) -> Payload:
+    """The address without its angle brackets, then the parameters."""
+    match = _PATH.match(message.first_line())
+    return (match[1] or match[2] or b"", match[3]) if match else ()
+
+
+def _argument(message: Message) -> Payload:
+    return message.first_line().split(None, 1)[1:]
+
+
+def _text(message: Message) -> Payload:
+    return (b"\n".join(line[4:] for line in (message.raw or b"").splitlines()),)
+
+
+def _body(message: Message) -> Payload:
+    return (message.body,)
+
+
+#: By the first five bytes of a line: the commands that need nothing but their label.
+_PLAIN_COMMANDS: dict[bytes, tuple[tuple[str, ...], LazyPayload]] = {
+    verb + ending: (labels, _path if labels[0] in _PATH_VERBS else _argument)
+    for verb, labels in _VERBS.items()
+    if verb not in (b"BDAT", b"AUTH", b"STARTTLS")
+    for ending in (b"", b" ")
+}
+#: By the first four bytes of a reply's last line.
+_REPLIES = {
+    b"%d%s" % (code, ending): (f"M{code}", f"M{code // 100}xx")
+    for code in range(200, 600)
+    for ending in (b"", b" ")
+}
+#: The labels after which a manager has to read differently.
+_NOTABLE = frozenset({"M354", "M334", "StartTls", "Auth", "AuthData", "Other"})
+
+
+class SMTPManager(CommandManager):
+    verbs = _VERBS
+    credentials = frozenset({"Auth"})
+    farewells = frozenset({"M421"})
+    # RFC 5321, 4.5.3.2: five minutes for a command, and ten for the slowest reply.
+    idle_timeouts: ClassVar[dict[str, float]] = {"client": 300, "server": 600}
+
+    #: The message last sent to the party, if what the party says next depends on it.
+    _asked: Message | None = None
+
+    def lineReceived(self, line: bytes) -> None:
+        if self.party == "server":
+            labels = _REPLIES.get(line[:4])
+            if labels and not self._asked and labels[0] != "M421":
+                self._delivered = PlainMessage(labels, _text)
+            else:
+                self._reply(line, labels)
+        elif not self.challenged and (known := _PLAIN_COMMANDS.get(line[:5].upper())):
+            self.wary = False
+            self._delivered = PlainMessage(*known)
+        else:
+            self._command(line)
+
+    def _reply(self, line: bytes, labels: tuple[str, ...] | None) -> None:
+        if labels is None:
+            if line[3:4] != b"-" or line[:3] not in _REPLIES:
+                raise FramingError("a reply starts with a code from 200 to 599, then ' ' or '-'")
+            return
+        asked, self._asked = self._asked, None
+        reply = self.deliver(labels, _text)
+        reply.farewell = labels[0] == "M421"
+        if asked:
+            # Servers quote what they could not understand.
+            reply.secret = asked.secret or asked.label.startswith("Auth")
+            if asked.label == "StartTls" and labels[0] == "M220":
+                reply.switch = "tls"
+
+    def _command(self, line: bytes) -> None:
+        message = self.command(line)
+        if message.label in _PATH_VERBS:
+            message.payload = _path
+        elif message.label == "Bdat":
+            chunk = _BDAT.fullmatch(line)
+            if chunk is None:
+                raise FramingError("BDAT takes a size in digits, and then at most LAST")
+            message.labels = ("BdatLast", "Bdat") if chunk[2] else ("Bdat",)
+            message.body, message.payload = CountedBody(int(chunk[1])), _body
+
+    def rawDataReceived(self, data: bytes) -> None:
+        self.setLineMode(data)
+        self.deliver("Content", _body, body=DottedBody())
+
+    def send(self, message: Message) -> None:
+        self.write(self.encode(message) if message.raw is None else message.raw)
+        label = message.labels[0]
+        if label in _NOTABLE:
+            if label == "M354":
+                self.setRawMode()
+            elif label == "M334":
+                self.challenged = True
+            else:
+                self._asked = message
+
+    def encode(self, message: Message) -> bytes:
+        label = message.label
+        values = [to_wire(value) for value in message.payload.values()]
+        first = values[0] if values else b""
+        if label in _PATH_VERBS:
+            if b">" in first:
+                raise ValueError("give the address without angle brackets")
+            return one_line(b"%s<%s>" % (_PATH_VERBS[label], first), *values[1:])
+        if label == "Content":
+            return dotted(first)
+        if label in ("Bdat", "BdatLast"):
+            return one_line("BDAT", len(first), "LAST" if label == "BdatLast" else "") + first
+        if label in _VERB_OF:
+            return one_line(_VERB_OF[label], *values)
+        if _REPLY_LABEL.fullmatch(label):
+            code = _CODE_OF_CLASS.get(label) or label[1:].encode()
+            *others, last = first.splitlines() or [b""]
+            return b"".join(b"%s-%s\r\n" % (code, line) for line in others) + one_line(code, last)
+        return one_line(*([] if label in ("Other", "AuthData") else [label.upper()]), *values)
+
+    def farewell(self, ending: Ending) -> bytes | None:
+        if self.party == "server":
+            return None
+        status = "4.7.0" if ending.reason in ("violation", "limit") else "4.4.2"
+        return one_line(421, status, f"{excuse(ending)}, closing connection")
+
+    def has_farewell(self) -> bool:
+        return self.party == "server" and self.peek(3) == b"421"
+
+    def holds_body(self) -> bool:
+        return b"BDAT " in self.peek(self.limits.max_message).upper()
+
+    @classmethod
+    def sender_of(cls, label: str) -> Party | None:
+        if _REPLY_LABEL.fullmatch(label):
+            return "server"
+        return "client" if label in ("Content", "BdatLast") else super().sender_of(label)
+
+    @classmethod
+    def offers(cls, label: str) -> tuple[str, ...]:
+        if label == "BdatLast":
+            return (label, "Bdat")
+        return _REPLIES.get(label[1:].encode("ascii", "replace")) or super().offers(label)

@@ -1,0 +1,1 @@
+"""One conversation: its state, its events, and the driver that moves it."""

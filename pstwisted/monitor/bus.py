@@ -1,0 +1,43 @@
+"""Carries events, visits and trace records to whoever listens. A listener's fault stays here."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from twisted.logger import Logger
+
+from pstwisted.monitor.events import Event
+from pstwisted.stats.tally import ChoicePoint, Tally
+
+if TYPE_CHECKING:
+    from pstwisted.monitor.core import Cursor
+
+_log = Logger(namespace="pstmonitor")
+
+
+class Bus:
+    """Outlives the reloading of a spec, so that listeners subscribe once."""
+
+    def __init__(self) -> None:
+        self.observers: list[Callable[[Event], object]] = []
+        #: Called after each visit to a checked choice point, with the position taken.
+        self.visitors: list[Callable[[Cursor, ChoicePoint, Tally, int], object]] = []
+        #: Called with each trace record.
+        self.recorders: list[Callable[[dict[str, Any]], object]] = []
+        #: How much each kind of output has lost.
+        self.dropped: Counter[str] = Counter()
+
+    def emit(self, event: Event) -> None:
+        self.tell(tuple(self.observers), event)
+
+    def tell(self, listeners: Sequence[Callable[..., object]], *news: object) -> None:
+        for listener in listeners:
+            try:
+                listener(*news)
+            except Exception:
+                self.dropped["observer"] += 1
+                count = self.dropped["observer"]
+                if count & (count - 1) == 0:  # The 1st, 2nd, 4th, 8th: a bug cannot fill the log.
+                    _log.failure("an observer raised; {count} dropped so far", count=count)

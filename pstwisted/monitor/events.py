@@ -1,0 +1,199 @@
+"""Events: frozen values that say what happened, as JSON and as a sentence.
+
+No event holds a credential or a body. Text from the wire is escaped before it gets here.
+"""
+
+from dataclasses import dataclass, fields
+from datetime import datetime, timezone
+from functools import cache
+from typing import Any, ClassVar
+
+from pstwisted.errors import one_of, printable
+from pstwisted.stats.tally import is_too_often
+
+FORMAT_VERSION = 1
+
+END_REASONS = (
+    "completed",
+    "client_closed",
+    "server_closed",
+    "violation",
+    "timeout",
+    "limit",
+    "upstream_unavailable",
+    "shutdown",
+    "error",
+)
+
+
+def rfc3339(seconds: float) -> str:
+    moment = datetime.fromtimestamp(seconds, timezone.utc)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+@cache
+def _keys(kind: type["Event"]) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """``time`` is in seconds since the epoch. Live events have it, and ``client``."""
+
+    event: ClassVar[str]
+    session: str
+    time: float | None = None
+    client: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        """The event as it stands in an event log."""
+        record = {"v": FORMAT_VERSION, "event": self.event}
+        for key in _keys(type(self)):
+            value = getattr(self, key)
+            if value is not None:
+                record[key] = list(value) if isinstance(value, tuple) else value
+        if self.time is not None:
+            record["time"] = rfc3339(self.time)
+        return record
+
+    def describe(self) -> str:
+        """What happened, without saying in which conversation."""
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        who = f"{self.session} {self.client}" if self.client else self.session
+        return printable(f"[{who}] {self.describe()}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SessionStarted(Event):
+    event = "session_started"
+
+    def describe(self) -> str:
+        return "started"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BranchEvent(Event):
+    """A change in the status of a checked branch."""
+
+    index: int
+    label: str
+    party: str
+    choice: str
+    count: int
+    trials: int
+    probability: float
+    estimate: float
+    low: float
+    high: float
+    method: str
+    scope: str
+
+    def _sentence(self, heading: str, manner: str) -> str:
+        return (
+            f"{heading} at message {self.index}: the {self.party} chooses {self.label} {manner} "
+            f"at {self.choice}: {self.count} of {self.trials} ({self.estimate:.3g}), specified "
+            f"{self.probability:g}, bounds {self.low:.3g} to {self.high:.3g} "
+            f"({self.method}, per {self.scope})".replace("per global", "over everyone")
+        )
+
+    @property
+    def side(self) -> str:
+        """``too often`` or ``too seldom``."""
+        often = is_too_often(self.probability, self.estimate, self.low, self.high)
+        return "too often" if often else "too seldom"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BranchWarning(BranchEvent):
+    event = "warning"
+
+    def describe(self) -> str:
+        return self._sentence("warning", self.side)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Retraction(BranchEvent):
+    event = "retraction"
+
+    def describe(self) -> str:
+        return self._sentence("retraction", "plausibly again")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict(BranchEvent):
+    event = "verdict"
+    holds: bool
+
+    def describe(self) -> str:
+        return self._sentence("verdict", "as specified" if self.holds else self.side)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Violation(Event):
+    event = "violation"
+    index: int
+    party: str
+    reason: str
+    expected: tuple[str, ...]
+    got: str | None
+    choice: str
+    place: str
+    detail: str
+    #: The messages that led here, the oldest first, each as ``party:Label``.
+    recent: tuple[str, ...]
+    #: The start of the offending message, where it cannot hold a credential.
+    quote: str | None = None
+
+    def describe(self) -> str:
+        quoted = f" {self.quote}" if self.quote else ""
+        return (
+            f"violation at message {self.index}: the {self.party} sent "
+            f"{self.got or 'bytes'}{quoted}: {self.detail} ({self.reason}, {self.place})"
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {**super().to_json(), "got": self.got}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonitoringStopped(Event):
+    event = "monitoring_stopped"
+    reason: str
+
+    def describe(self) -> str:
+        return f"monitoring stopped ({self.reason}): the rest is relayed unchecked"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SessionEnded(Event):
+    event = "session_ended"
+    reason: str
+    messages: int
+    choice: str
+    #: The flag of the limit or timeout that ended it.
+    limit: str | None = None
+    detail: str | None = None
+    #: Bytes that had been read and were never forwarded.
+    undelivered: int | None = None
+
+    def describe(self) -> str:
+        where = "" if self.reason == "completed" else f" at {self.choice}"
+        extras = [
+            self.limit and f"--{self.limit}",
+            self.detail,
+            self.undelivered and f"{self.undelivered} bytes not forwarded",
+        ]
+        more = "".join(f"; {extra}" for extra in extras if extra)
+        plural = "" if self.messages == 1 else "s"
+        return f"ended: {self.reason}{where} after {self.messages} message{plural}{more}"
+
+
+def is_alarm(event: Event) -> bool:
+    """Whether it is a warning, or a verdict that a probability does not hold."""
+    return isinstance(event, BranchWarning) or (isinstance(event, Verdict) and not event.holds)
+
+
+def expected_phrase(labels: tuple[str, ...]) -> str:
+    return f"expected {one_of(labels)}" if labels else "the conversation is over"

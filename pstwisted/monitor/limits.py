@@ -1,0 +1,38 @@
+"""Every bound on a conversation. Each field has a flag of the same name."""
+
+from dataclasses import dataclass, fields
+
+from pstwisted.errors import InputError
+
+_MIB = 1024 * 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Sizes are in bytes and times in seconds. None stands for the protocol's own value."""
+
+    max_line: int | None = None
+    max_message: int = _MIB // 4
+    max_body: int = 32 * _MIB
+    max_early: int = _MIB
+    max_connections: int = 20_000
+    connect_timeout: float = 30
+    idle_timeout: float | None = None
+    early_timeout: float = 10
+    linger: float = 30
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None and not value > 0:
+                raise InputError(f"{field.name.replace('_', '-')} must be above 0, not {value:g}")
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why a conversation is being closed. ``party`` is the one that caused it, if either did."""
+
+    reason: str
+    party: str | None = None
+    limit: str | None = None
+    detail: str | None = None

@@ -1,0 +1,111 @@
+"""Pairing a message's payload with a branch's parameters, and showing values safely."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pstwisted.errors import printable
+from pstwisted.language.automaton import Branch, Param
+from pstwisted.language.compiler import is_secret_name
+from pstwisted.language.sorts import TEXT_SORTS, convert, to_wire
+from pstwisted.monitor.message import Body, Message
+
+REDACTED = "[redacted]"
+_SHOWN = 120
+_MISSING = object()
+
+
+class PayloadError(Exception):
+    """The payload does not fit the branch."""
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A value that is not at hand: a body that streamed by, or what a trace left out."""
+
+
+UNKNOWN = Unknown()
+
+
+def select(branch: Branch, message: Message) -> list[object]:
+    """The unconverted value for each of the branch's parameters."""
+    params, payload = branch.params, message.payload
+    lazy = callable(payload)
+    if lazy:
+        payload = payload(message)
+    if payload is None:
+        return [UNKNOWN] * len(params)
+    if isinstance(payload, bytes | str):
+        values = _split(to_wire(payload), branch)
+    elif isinstance(payload, Mapping):
+        values = [payload.get(param.name, _MISSING) for param in params]
+    else:
+        values = [*payload[: len(params)], *[_MISSING] * (len(params) - len(payload))]
+    for position, param in enumerate(params):
+        if values[position] is _MISSING:
+            if not (lazy and param.sort in TEXT_SORTS):
+                raise PayloadError(f"{branch} lacks its {param.name}")
+            values[position] = b""
+    return values
+
+
+def _split(text: bytes, branch: Branch) -> list[object]:
+    params = branch.params
+    if not params:
+        if text.strip():
+            raise PayloadError(f"{branch} takes no payload")
+        return []
+    values: list[object] = [*text.split(None, len(params) - 1)]
+    if len(values) == len(params) - 1 and params[-1].sort in TEXT_SORTS:
+        values.append(b"")
+    return values + [_MISSING] * (len(params) - len(values))
+
+
+def is_read(param: Param) -> bool:
+    """Whether the parameter's value can decide a verdict."""
+    return param.asserted or param.sort not in TEXT_SORTS
+
+
+def bind(branch: Branch, message: Message, *, bodies: bool = False) -> dict[str, object]:
+    """The payloads by name, in their sorts. A body is decoded if it is read, or on request."""
+    values: dict[str, object] = {}
+    for param, given in zip(branch.params, select(branch, message), strict=True):
+        value = given
+        if isinstance(given, Body):
+            wanted = bodies or is_read(param)
+            value = given.content(given.raw) if wanted and given.raw is not None else UNKNOWN
+        try:
+            values[param.name] = value if value is UNKNOWN else convert(value, param.sort)
+        except ValueError:
+            shown = show(value, is_hidden(param, message, given))
+            raise PayloadError(f"{param.name} must be {param.sort_name}, not {shown}") from None
+    return values
+
+
+def is_hidden(param: Param, message: Message, given: object) -> bool:
+    """Whether a value, as `select` gave it, must stay out of logs, events and traces."""
+    return param.secret or message.secret or isinstance(given, Body) or holds_secret(given)
+
+
+def holds_secret(value: object) -> bool:
+    """Whether structured data has a key that names a credential, at any depth."""
+    waiting = [value]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, dict):
+            if any(is_secret_name(str(key)) for key in value):
+                return True
+            waiting += value.values()
+        elif isinstance(value, list):
+            waiting += value
+    return False
+
+
+def show(value: object, hidden: bool = False) -> str:
+    """A value for a log line: short, escaped, and in quotes if it is text."""
+    if hidden:
+        return REDACTED
+    if isinstance(value, bytes):
+        value = value[: _SHOWN * 4].decode("utf-8", "surrogateescape")
+    text = str(value)
+    text = printable(text[:_SHOWN]) + ("..." if len(text) > _SHOWN else "")
+    return f'"{text}"' if isinstance(value, str) else text

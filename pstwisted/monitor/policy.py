@@ -1,0 +1,98 @@
+"""A spec together with every choice about how to judge it."""
+
+from __future__ import annotations
+
+from os import PathLike
+from typing import TYPE_CHECKING, TypedDict
+
+from pstwisted.errors import InputError, did_you_mean, one_of
+from pstwisted.interfaces import ICountStore, IMethod
+from pstwisted.language.automaton import Spec
+from pstwisted.language.directives import OTHER_PARTY, SCOPES, Party
+from pstwisted.language.loader import load_spec
+from pstwisted.language.source import SpecError
+from pstwisted.stats.method import BranchTest, Method, Tuning
+from pstwisted.stats.registry import METHODS
+from pstwisted.stats.store import MemoryStore
+from pstwisted.stats.tally import choice_points
+from pstwisted.usercode import find_helpers, is_reference, load_class
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+SpecLike = Spec | str | PathLike[str]
+
+
+class Judging(TypedDict, total=False):
+    """Keyword arguments that match the judging flags. Each overrides the spec's directive."""
+
+    role: Party
+    method: str | type[BranchTest] | IMethod
+    confidence: float
+    z: float
+    indifference: float
+    miss_rate: float
+    run_length: float
+    scope: str
+    store: ICountStore
+    #: A mapping, module or object that has the functions which assertions call.
+    helpers: object
+
+
+def as_spec(spec: SpecLike) -> Spec:
+    return spec if isinstance(spec, Spec) else load_spec(spec)
+
+
+def choose(name: str, value: str, allowed: tuple[str, ...]) -> str:
+    if value not in allowed:
+        raise InputError(f"{name} is {one_of(allowed)}, not {value}")
+    return value
+
+
+def choose_scope(spec: Spec, judging: Judging) -> str:
+    return choose("scope", judging.get("scope") or spec.directives.scope or "session", SCOPES)
+
+
+def choose_method(spec: Spec, judging: Judging) -> IMethod:
+    """The method that the arguments name, else the spec, else the default for the scope."""
+    tuning = Tuning(
+        confidence=judging.get("confidence", spec.directives.confidence or Tuning.confidence),
+        z=judging.get("z"),
+        indifference=judging.get("indifference", Tuning.indifference),
+        miss_rate=judging.get("miss_rate"),
+        run_length=judging.get("run_length", Tuning.run_length),
+    )
+    given = judging.get("method")
+    if isinstance(given, str) and is_reference(given):
+        given = load_class(given, BranchTest)
+    if isinstance(given, type):
+        return Method(given.__name__, given, tuning)
+    if given is not None and not isinstance(given, str):
+        return given
+    default = "normal" if choose_scope(spec, judging) == "session" else "sequential"
+    name = given or spec.directives.method or default
+    if name not in METHODS:
+        hint = did_you_mean(name, METHODS) or f"; choose {one_of(METHODS)}"
+        problem = f"unknown method {name}{hint}"
+        raise InputError(problem) if given else SpecError(spec.directives.places["method"], problem)
+    return Method(name, METHODS[name], tuning)
+
+
+class Policy:
+    """What every conversation under one spec shares."""
+
+    def __init__(self, spec: Spec, **judging: Unpack[Judging]) -> None:
+        for name in judging.keys() - Judging.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument {name!r}")
+        self.spec = spec
+        self.role: Party = judging.get("role") or spec.directives.role or "client"
+        choose("role", self.role, tuple(OTHER_PARTY))
+        self.scope = choose_scope(spec, judging)
+        self.method = choose_method(spec, judging)
+        self.helpers = find_helpers(spec, judging.get("helpers"))
+        store = judging.get("store")
+        self.store: ICountStore = MemoryStore() if store is None else store
+        self.points = choice_points(spec, self.method)
+        #: By branch id, how often it was taken in all conversations.
+        self.totals = [0] * len(spec.branches)
+        self.server_speaks = any(state.sender(self.role) == "server" for state in spec.states)

@@ -1,0 +1,114 @@
+"""Turning one conversation's messages into trace records that replay to the same verdicts.
+
+Credentials are left out, and bodies are given as a length. Where that hides the cause of a
+violation, the record's ``fault`` keeps the verdict.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from pstwisted.language.automaton import Branch
+from pstwisted.language.directives import Party
+from pstwisted.language.sorts import Sort, convert, to_wire
+from pstwisted.monitor import payloads
+from pstwisted.monitor.core import Breach, Cursor
+from pstwisted.monitor.events import rfc3339
+from pstwisted.monitor.message import Body, Message
+
+_WORDS = 8
+
+
+def signature(branch: Branch) -> str:
+    """All that a payload is judged by. A recorded fault applies while this stays the same."""
+    return f"{branch}[{branch.assertion.text}]" if branch.assertion else str(branch)
+
+
+class Recorder:
+    """A record waits for its body's length, but never past the conversation's next record."""
+
+    def __init__(self, cursor: Cursor) -> None:
+        self._cursor = cursor
+        self._held: dict[str, Any] | None = None
+
+    def message(self, party: Party, message: Message, branch: Branch | None, **more: Any) -> None:
+        self._held = self._record(party, message, branch) | more
+        # A checked choice is written at once, because pooled counts depend on the order.
+        streaming = message.body and not message.body.finished
+        if not (branch and streaming) or self._cursor.policy.points[branch.state.id]:
+            self.flush()
+
+    def breach(
+        self, party: Party, breach: Breach, message: Message | None, index: int | None
+    ) -> None:
+        fault: dict[str, Any] = {"reason": breach.reason, "detail": breach.detail}
+        if index is not None:
+            fault["index"] = index
+        elif breach.branch:
+            fault["branch"] = signature(breach.branch)
+        self.message(party, message or Message("Unframed"), breach.branch, fault=fault)
+        self.flush()
+
+    def outline(self, party: Party, message: Message) -> None:
+        """With no spec to say what is secret, give only the names and sorts of the payloads."""
+        self.message(party, message, None, sorts=_sorts(message))
+
+    def _record(self, party: Party, message: Message, branch: Branch | None) -> dict[str, Any]:
+        self.flush()
+        cursor = self._cursor
+        record: dict[str, Any] = {
+            "session": cursor.session,
+            "from": party,
+            "label": branch.label if branch else message.label,
+        }
+        if message.labels != (record["label"],):
+            record["labels"] = list(message.labels)
+        if branch and branch.params:
+            with suppress(payloads.PayloadError):
+                record |= _payload(branch, message)
+        if message.farewell:
+            record["farewell"] = True
+        if cursor.client:
+            record["client"] = cursor.client
+        if cursor.now:
+            record["time"] = rfc3339(cursor.now())
+        return record
+
+    def flush(self) -> None:
+        record, self._held = self._held, None
+        if record is not None:
+            for name, value in record.get("payload", {}).items():
+                if isinstance(value, Body):
+                    record["payload"][name] = value.length
+            bus = self._cursor.bus
+            bus.tell(bus.recorders, record)
+
+
+def _payload(branch: Branch, message: Message) -> dict[str, Any]:
+    values = payloads.bind(branch, message)
+    withheld = []
+    for param, given in zip(branch.params, payloads.select(branch, message), strict=True):
+        value = values[param.name]
+        if payloads.is_hidden(param, message, given) or value is payloads.UNKNOWN:
+            withheld.append(param.name)
+            values[param.name] = given if isinstance(given, Body) else payloads.REDACTED
+        elif isinstance(value, bytes):
+            values[param.name] = value.decode("utf-8", "surrogateescape")
+    return {"payload": values, "withheld": withheld} if withheld else {"payload": values}
+
+
+def _sorts(message: Message) -> dict[str, str]:
+    payload = message.payload(message) if callable(message.payload) else message.payload
+    if isinstance(payload, bytes | str):
+        payload = to_wire(payload).split(None, _WORDS - 1)
+    if not isinstance(payload, Mapping):
+        payload = {f"arg{number}": value for number, value in enumerate(payload or (), 1)}
+    return {name: _sort(value) for name, value in payload.items()}
+
+
+def _sort(value: object) -> str:
+    for sort in (Sort.BOOLEAN, Sort.INT, Sort.DOUBLE, Sort.STRING):
+        with suppress(ValueError):
+            convert(value, sort)
+            return sort.value
+    return "Bytes" if isinstance(value, Body) else "Any"

@@ -1,0 +1,1 @@
+"""Tools that work on specs and traces, with no network."""

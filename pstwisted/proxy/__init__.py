@@ -1,0 +1,1 @@
+"""The monitor on the network: factory, endpoints, TLS and services."""

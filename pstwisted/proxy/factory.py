@@ -1,0 +1,252 @@
+"""The protocol factory that a spec becomes."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import count, islice
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
+
+from twisted.internet.defer import Deferred, succeed
+from twisted.internet.interfaces import IAddress, IProtocolFactory, IStreamClientEndpoint
+from twisted.internet.protocol import ClientFactory, ServerFactory
+from twisted.protocols.tls import TLSMemoryBIOFactory
+from twisted.python.failure import Failure
+
+from pstwisted.errors import InputError
+from pstwisted.language.directives import Party
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.managers.channels import ChannelManager, InProcess
+from pstwisted.managers.memory import LOCAL, connect_factory
+from pstwisted.managers.registry import ManagerClass, can_encode, choose_managers, infer_role
+from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.conduct import Conduct, StartTLS
+from pstwisted.monitor.core import Cursor
+from pstwisted.monitor.driver import Conversation
+from pstwisted.monitor.events import Event
+from pstwisted.monitor.limits import Ending, Limits
+from pstwisted.monitor.policy import Judging, Policy, SpecLike, as_spec
+from pstwisted.proxy.addresses import client_endpoint, show_address
+from pstwisted.proxy.door import Door
+from pstwisted.proxy.proxyheader import format_header
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Upstream: TypeAlias = str | IStreamClientEndpoint | IProtocolFactory | InProcess
+
+#: Seconds between looks at the timeouts.
+TICK = 0.5
+_TICKS_IN_A_ROW = 250
+
+
+class MonitorOptions(Judging, total=False):
+    """The keyword arguments of `MonitorFactory`. See docs/library.md."""
+
+    protocol: str | ManagerClass
+    client_manager: ManagerClass
+    server_manager: ManagerClass
+    on_violation: str
+    on_warning: str
+    limits: Limits
+    send_proxy: bool
+    accept_proxy: bool
+    starttls: StartTLS
+    implicit_tls: Any
+    reactor: Any
+
+
+class _Given(ClientFactory):
+    """Hands out a protocol that exists already."""
+
+    noisy = False
+
+    def __init__(self, protocol: Any) -> None:
+        self._protocol = protocol
+
+    def buildProtocol(self, addr: IAddress | None) -> Any:
+        return self._protocol
+
+
+class MonitorFactory(ServerFactory):
+    """Checks the conversation of each client that connects with ``upstream``.
+
+    That is an address as for ``--upstream``, an endpoint, a server factory to run in process,
+    or an `InProcess` party.
+    """
+
+    noisy = False
+
+    def __init__(self, spec: SpecLike, upstream: Upstream, **options: Unpack[MonitorOptions]) -> None:
+        reactor = options.get("reactor")
+        if reactor is None:
+            from twisted.internet import reactor
+        self._options = options
+        self._upstream = client_endpoint(reactor, upstream) if isinstance(upstream, str) else upstream
+        self._conduct = Conduct(
+            cast(Any, reactor),
+            options.get("limits", Limits()),
+            options.get("on_violation", "block"),
+            options.get("on_warning", "log"),
+            options.get("starttls"),
+        )
+        self._clock = self._conduct.clock
+        self._prefix, self._numbers = secrets.token_hex(4), count(1)
+        self._expecting: list[Deferred[Conversation]] = []
+        self._idlers: list[Deferred[None]] = []
+        self._sweeper: Any = None
+        self.bus = Bus()
+        #: The open conversations by session, the oldest first.
+        self.conversations: dict[str, Conversation] = {}
+        self.reload(spec)
+
+    def reload(self, spec: SpecLike) -> None:
+        """Use another spec for new conversations. If it is unusable, nothing changes."""
+        spec, options = as_spec(spec), self._options
+        client, server = managers = choose_managers(
+            spec, options.get("protocol"), options.get("client_manager"), options.get("server_manager")
+        )
+        if isinstance(self._upstream, InProcess):
+            _require_encoding(client)
+        elif client.encode is not server.encode:
+            _require_encoding(client, server)
+        ours = MonitorOptions.__annotations__.keys() - Judging.__annotations__.keys()
+        judging = cast(Judging, {k: v for k, v in options.items() if k not in ours})
+        judging.setdefault("role", infer_role(spec, *managers) or "client")
+        before: Policy | None = getattr(self, "policy", None)
+        if before:
+            judging["store"] = before.store
+        policy = Policy(spec, **judging)
+        if before and before.spec.fingerprint == spec.fingerprint:
+            policy.totals = before.totals
+        self.policy, self.managers = policy, managers
+
+    def subscribe(self, observer: Callable[[Event], object]) -> Callable[[], None]:
+        """Call the observer with every event. The result is a function that unsubscribes."""
+        self.bus.observers.append(observer)
+        return partial(self.bus.observers.remove, observer)
+
+    def next_conversation(self) -> Deferred[Conversation]:
+        """Fires when the next conversation starts."""
+        self._expecting.append(Deferred(lambda waiter: self._expecting.remove(waiter)))
+        return self._expecting[-1]
+
+    def converse(self, client: InProcess | IProtocolFactory) -> Conversation:
+        """Start a conversation whose client runs in process."""
+        if isinstance(client, InProcess):
+            if not isinstance(self._upstream, InProcess):
+                _require_encoding(self.managers[1])
+            conversation = self._prepare(self._manager("client", client), None)
+        else:
+            conversation = self._prepare(self._manager("client"), None)
+            try:
+                connect_factory(self._clock, conversation.client, client)
+            except Exception:
+                conversation.crash(Failure())
+        self._start(conversation, LOCAL)
+        return conversation
+
+    def close_all(self) -> None:
+        """End every open conversation now, with the reason ``shutdown``."""
+        for conversation in list(self.conversations.values()):
+            conversation.stop(Ending("shutdown"))
+
+    def when_idle(self) -> Deferred[None]:
+        """Fires when no conversation is open, and all their sockets are released."""
+        if not self.conversations:
+            return succeed(None)
+        self._idlers.append(Deferred(lambda waiter: self._idlers.remove(waiter)))
+        return self._idlers[-1]
+
+    def buildProtocol(self, addr: IAddress | None) -> Any:
+        if self._options.get("accept_proxy"):
+            return Door(self._clock, self._conduct.limits.connect_timeout, self._admit)
+        return self._admit()
+
+    def _admit(self, source: IAddress | None = None, destination: IAddress | None = None) -> Any:
+        client = self._manager("client")
+
+        def connected() -> None:
+            peer = source or client.transport.getPeer()
+            conversation = self._prepare(client, show_address(peer))
+            if self._options.get("send_proxy"):
+                host = destination or client.transport.getHost()
+                conversation.server.preamble = format_header(peer, host)
+            self._start(conversation, peer)
+
+        client.wake = connected
+        if context := self._options.get("implicit_tls"):
+            wrapping = TLSMemoryBIOFactory(context, False, _Given(client), self._clock)
+            return wrapping.buildProtocol(source or LOCAL)
+        return client
+
+    def _manager(self, party: Party, runs: object = None) -> ConnectionManager:
+        if isinstance(runs, InProcess):
+            manager: ConnectionManager = ChannelManager(runs, self.policy.role)
+        else:
+            manager = self.managers[party == "server"]()
+        manager.attach(party, self.policy.spec, self._conduct.limits, self._clock)
+        return manager
+
+    def _prepare(self, client: ConnectionManager, address: str | None) -> Conversation:
+        session = f"{self._prefix}-{next(self._numbers)}"
+        cursor = Cursor(self.policy, self.bus, session, address, self._clock.seconds)
+        server = self._manager("server", self._upstream)
+        conversation = Conversation(cursor, self._conduct, client, server, self._release)
+        self.conversations[session] = conversation
+        for side in (client, server):
+            if isinstance(side, ChannelManager):
+                side.crashed = conversation.crash
+        if self._sweeper is None:
+            self._sweeper = self._clock.callLater(TICK, self._sweep)
+        return conversation
+
+    def _start(self, conversation: Conversation, peer: IAddress) -> None:
+        full = len(self.conversations) > self._conduct.limits.max_connections
+        refusal = Ending("limit", "client", "max-connections") if full else None
+        conversation.start(partial(self._connect, conversation.server, peer), refusal)
+        expecting, self._expecting = self._expecting, []
+        for waiter in expecting:
+            waiter.callback(conversation)
+
+    async def _connect(self, server: ConnectionManager, peer: IAddress) -> None:
+        upstream: Any = self._upstream
+        if hasattr(upstream, "buildProtocol"):
+            connect_factory(self._clock, server, upstream, peer)
+        elif not isinstance(upstream, InProcess):
+            await upstream.connect(_Given(server))
+
+    def _release(self, conversation: Conversation) -> None:
+        del self.conversations[conversation.session]
+        if not self.conversations:
+            if self._sweeper:
+                self._sweeper.cancel()
+                self._sweeper = None
+            idlers, self._idlers = self._idlers, []
+            for waiter in idlers:
+                waiter.callback(None)
+
+    def _sweep(self, rest: Iterator[Conversation] | None = None) -> None:
+        """Tick every conversation, a few at a time, so that thousands delay no message."""
+        rest = rest or iter(list(self.conversations.values()))
+        some = list(islice(rest, _TICKS_IN_A_ROW))
+        if len(some) == _TICKS_IN_A_ROW:
+            self._sweeper = self._clock.callLater(0, self._sweep, rest)
+        else:
+            self._sweeper = self._clock.callLater(TICK, self._sweep)
+        now = self._clock.seconds()
+        for conversation in some:
+            try:
+                conversation.tick(now)
+            except Exception:
+                conversation.crash(Failure())
+
+
+def _require_encoding(*managers: ManagerClass) -> None:
+    for manager in managers:
+        if not can_encode(manager):
+            raise InputError(
+                f"{manager.__name__} needs an encode method, because the other side does not "
+                "speak its wire format"
+            )

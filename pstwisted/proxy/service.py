@@ -1,0 +1,86 @@
+"""Starting and stopping in order, so that nothing is written after its file is closed."""
+
+import signal
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.internet.defer import TimeoutError as Overdue
+from twisted.internet.interfaces import IListeningPort, IReactorTime
+from twisted.logger import Logger
+
+from pstwisted.proxy.factory import MonitorFactory
+
+_log = Logger(namespace="pstmonitor")
+
+#: Seconds for last words to leave, once the grace period is over.
+LAST_WORDS = 2.0
+
+
+async def within(clock: IReactorTime, seconds: float, deferred: Deferred[Any]) -> bool:
+    """Wait for the Deferred. False says that it took too long, and was cancelled."""
+    try:
+        await deferred.addTimeout(seconds, clock)
+    except Overdue:
+        return False
+    return True
+
+
+class Listening(Service):
+    """A bound port. Stopping it lets open conversations finish for ``grace`` seconds."""
+
+    def __init__(
+        self, clock: IReactorTime, port: IListeningPort, factory: MonitorFactory, grace: float
+    ) -> None:
+        self._clock = clock
+        self._port = port
+        self._factory = factory
+        self.grace = grace
+
+    def stopService(self) -> Deferred[None]:
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        factory = self._factory
+        await maybeDeferred(self._port.stopListening)
+        if factory.conversations and self.grace:
+            _log.info(
+                "waiting up to {grace:g} s for open conversations: {count}",
+                grace=self.grace,
+                count=len(factory.conversations),
+            )
+            await within(self._clock, self.grace, factory.when_idle())
+        factory.close_all()
+        await within(self._clock, LAST_WORDS, factory.when_idle())
+
+
+class InOrder(Service):
+    """Starts its parts in order, and stops each only when the later ones have stopped."""
+
+    def __init__(
+        self,
+        reactor: Any,
+        parts: Sequence[Service],
+        started: Callable[[], object] = lambda: None,
+        hang_up: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._reactor = reactor
+        self._parts = parts
+        self._started = started
+        self._hang_up = hang_up
+
+    def startService(self) -> None:
+        if hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, lambda *_: self._reactor.callFromThread(self._hang_up))
+        for part in self._parts:
+            part.startService()
+        self._reactor.callWhenRunning(self._started)
+
+    def stopService(self) -> Deferred[None]:
+        return Deferred.fromCoroutine(self._stop())
+
+    async def _stop(self) -> None:
+        for part in reversed(self._parts):
+            with _log.failuresHandled("while stopping"):
+                await maybeDeferred(part.stopService)

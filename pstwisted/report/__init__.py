@@ -1,0 +1,1 @@
+"""Where events go: the log, files, metrics, the web page and webhooks."""

@@ -1,0 +1,1 @@
+"""Statistical methods and the counts that they judge. Nothing here does I/O."""

@@ -1,0 +1,91 @@
+"""What every method has in common: its settings, its statuses, and base classes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import erfc, isfinite, sqrt
+from statistics import NormalDist
+
+from zope.interface import implementer
+
+from pstwisted.errors import InputError
+from pstwisted.interfaces import IBranchTest, IMethod
+from pstwisted.language.probability import Probability
+
+#: A branch's status. The first two are ``False`` and ``True``; the last two are final.
+PLAUSIBLE, WARNED, HOLDS, FAILS = range(4)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """The settings that a method may use. See docs/statistics.md."""
+
+    confidence: float = 0.95
+    z: float | None = None
+    indifference: float = 0.05
+    miss_rate: float | None = None
+    run_length: float = 100_000
+
+    def __post_init__(self) -> None:
+        for name in ("confidence", "indifference", "miss_rate"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < 1:
+                raise InputError(f"{name.replace('_', '-')} lies between 0 and 1, not at {value:g}")
+        if self.z is not None and not 0 < self.z <= 30:
+            raise InputError(f"z lies above 0 and at most at 30, not at {self.z:g}")
+        if not (isfinite(self.run_length) and self.run_length >= 10):
+            raise InputError(f"run-length is at least 10, not {self.run_length:g}")
+
+    @property
+    def alpha(self) -> float:
+        """The permitted rate of false alarms."""
+        return 1 - self.confidence if self.z is None else erfc(self.z / sqrt(2))
+
+    @property
+    def quantile(self) -> float:
+        """The two-sided normal quantile."""
+        return -NormalDist().inv_cdf(self.alpha / 2) if self.z is None else self.z
+
+
+@implementer(IBranchTest)
+class BranchTest:
+    """Base class of branch tests: subclasses write `judge` and `bounds`."""
+
+    def __init__(self, probability: Probability, branches: int, tuning: Tuning) -> None:
+        self.p = probability.value
+        # Nothing is rarer than never, or more common than always.
+        self.too_seldom = probability.too_seldom and self.p > 0
+        self.too_often = probability.too_often and self.p < 1
+        self.branches = branches
+        self.tuning = tuning
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Work out once whatever `judge` would otherwise work out at each visit."""
+
+    def new_memory(self) -> list[float]:
+        return []
+
+    def judge(self, count: int, trials: int, taken: bool, memory: list[float]) -> int:
+        raise NotImplementedError
+
+    def bounds(self, count: int, trials: int, memory: list[float]) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def leans(self, count: int, trials: int) -> bool:
+        """Whether the estimate is off on a side that is checked."""
+        excess = count - trials * self.p
+        return self.too_often if excess > 0 else self.too_seldom and excess < 0
+
+
+@implementer(IMethod)
+@dataclass(frozen=True)
+class Method:
+    """A `BranchTest` subclass with its settings."""
+
+    name: str
+    test_class: type[BranchTest]
+    tuning: Tuning
+
+    def test(self, probability: Probability, branches: int) -> IBranchTest:
+        return self.test_class(probability, branches, self.tuning)
