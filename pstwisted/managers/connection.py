@@ -78,7 +78,7 @@ class Connection(LineReceiver):
     #: The connection is gone; it was ``reset`` if that was not orderly.
     lost = False
     reset = False
-    #: Why a TLS handshake failed.
+    #: Why TLS failed.
     failure: str | None = None
     #: The party is not reading what it is sent.
     stalled = False
@@ -144,7 +144,7 @@ class Connection(LineReceiver):
         self.lost, self.stalled = True, False
         self.reset = not reason.check(ConnectionDone)
         if type(reason.value).__module__.startswith(("OpenSSL", "service_id")):
-            self.failure = printable(f"TLS handshake failed: {reason.value!r}"[:300])
+            self.failure = printable(f"TLS failed: {reason.value!r}"[:300])
         self.write = _nothing
         if self._deadline and self._deadline.active():
             self._deadline.cancel()

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.interfaces import IAddress, IReactorTime
-from twisted.internet.protocol import connectionDone
+from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
-from twisted.protocols.policies import ProtocolWrapper
 from twisted.python.failure import Failure
 
-from pstwisted.managers.connection import Connection
 from pstwisted.monitor.message import FramingError
 from pstwisted.proxy.addresses import show_address
 from pstwisted.proxy.proxyheader import parse_header
@@ -17,24 +15,24 @@ from pstwisted.proxy.proxyheader import parse_header
 _log = Logger(namespace="pstmonitor")
 
 
-class Door(Connection):
+class Door(Protocol):
     """Reads the header, then hands its transport and any further bytes to the real protocol.
 
     Twisted's ``haproxy:`` wrapper cannot half-close, and drops a header that is split early.
     """
 
-    clock: IReactorTime
+    transport: Any
 
     def __init__(
         self, clock: IReactorTime, timeout: float, admit: Callable[[IAddress, IAddress], Any]
     ) -> None:
-        self.clock = clock
+        self._clock = clock
         self._timeout = timeout
         self._admit = admit
         self._head = b""
 
     def connectionMade(self) -> None:
-        self._timer = self.clock.callLater(self._timeout, self._refuse, "no PROXY header came")
+        self._timer = self._clock.callLater(self._timeout, self._refuse, "no PROXY header came")
 
     def dataReceived(self, data: bytes) -> None:
         self._head += data
@@ -46,15 +44,10 @@ class Door(Connection):
         if header:
             self._timer.cancel()
             transport = self.transport
-            transport.unregisterProducer()
             protocol = self._admit(
                 header.source or transport.getPeer(), header.destination or transport.getHost()
             )
-            holder = transport if isinstance(transport, ProtocolWrapper) else None
-            if holder:
-                holder.wrappedProtocol = protocol
-            else:
-                transport.protocol = protocol
+            transport.protocol = protocol
             protocol.makeConnection(transport)
             if rest := self._head[header.size :]:
                 protocol.dataReceived(rest)
@@ -62,10 +55,7 @@ class Door(Connection):
     def _refuse(self, problem: str) -> None:
         peer = show_address(self.transport.getPeer())
         _log.warn("refused {peer}: {problem} (--accept-proxy)", peer=peer, problem=problem)
-        self.abort()
-
-    def readConnectionLost(self) -> None:
-        self.transport.loseConnection()
+        self.transport.abortConnection()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self._timer.active():

@@ -35,8 +35,6 @@ class _Game(LineOnlyReceiver):
             self._number = self._numbers.randint(1, 100)
         elif word == b"GUESS":
             self.transport.write(b"INCORRECT\r\n")
-        elif word == b"NEW":
-            self._number = self._numbers.randint(1, 100)
 
 
 class GameServer(ServerFactory):

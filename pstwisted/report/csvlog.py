@@ -1,0 +1,45 @@
+"""``--csv``: a row for each visit to each checked branch, in a file named after its label."""
+
+from collections.abc import Callable
+
+from pstwisted.errors import printable
+from pstwisted.monitor.core import Cursor
+from pstwisted.stats.tally import ChoicePoint, Tally
+
+HEADER = "pmin,pmax,pe,p,warned,trials,choice,pool,session,index\n"
+
+
+def text_cell(text: str) -> str:
+    """Text as a cell that no spreadsheet takes for a formula, or for more than one cell."""
+    if text.isalnum():
+        return text
+    text = printable(text)
+    if text.lstrip().startswith(("=", "+", "-", "@")):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if any(c in text for c in ',;"') else text
+
+
+def row_writer(
+    write: Callable[[str, str], object],
+) -> Callable[[Cursor, ChoicePoint, Tally, int], None]:
+    """A visitor that calls ``write(label, row)``."""
+    latest: tuple[str, str, str] = ("", "", "")
+
+    def visited(cursor: Cursor, point: ChoicePoint, tally: Tally, taken: int) -> None:
+        nonlocal latest
+        if cursor.session is not latest[0] or cursor.pool is not latest[1]:
+            cells = f"{text_cell(cursor.pool)},{text_cell(cursor.session)}"
+            latest = (cursor.session, cursor.pool, cells)
+        state, trials = point.state, tally.trials
+        tail = f"{trials},{state.name},{latest[2]},{cursor.index}\n"
+        for position, test in point.tests.items():
+            branch, count = state.branches[position], tally.counts[position]
+            assert branch.probability
+            low, high = test.bounds(count, trials, tally.memories[position])
+            write(
+                branch.label,
+                f"{low:.6g},{high:.6g},{count / trials:.6g},{branch.probability.value},"
+                f"{tally.statuses[position] & 1},{tail}",
+            )
+
+    return visited

@@ -1,0 +1,60 @@
+"""``/metrics``. Every label comes from the spec or from a fixed list, never from the wire."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from pstwisted.report.board import Board
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_OUTPUTS = ("events", "trace", "csv", "webhook", "observer")
+_REASONS = ("label", "payload", "assertion", "framing")
+
+
+def _counter(name: str, text: str, labels: Iterable[str], values: Mapping[Any, int]) -> Metric:
+    family = CounterMetricFamily(f"pstmonitor_{name}", text, labels=list(labels))
+    for key, value in values.items():
+        family.add_metric([key] if isinstance(key, str) else key, value)
+    return family
+
+
+def _gauge(name: str, text: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"pstmonitor_{name}", text, value)
+
+
+class Metrics(Collector):
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        board = self._board
+        spec, total = board.policy().spec, board.total()
+        branch = ("choice", "label")
+        taken = {(b.state.name, b.label): total.totals[b.id] for b in spec.branches}
+        blames = [(party, reason) for party in ("client", "server") for reason in _REASONS]
+        violations = {blame: board.violations[blame] for blame in blames}
+        dropped = dict.fromkeys(_OUTPUTS, 0) | total.dropped
+        yield _counter("conversations", "Conversations that ended.", ["reason"], board.ended)
+        yield _counter("messages", "Messages that took a branch.", branch, taken)
+        yield _counter("violations", "Violations.", ["party", "reason"], violations)
+        for kind in ("warning", "retraction", "verdict"):
+            keys = [(b.state.name, b.label) for b in spec.checked]
+            counts = {key: board.changes[kind, key[0], key[1]] for key in keys}
+            yield _counter(f"{kind}s", f"{kind.capitalize()}s.", branch, counts)
+        yield _counter("monitoring_stopped", "Checking that stopped.", ["reason"], board.stopped)
+        yield _counter("dropped", "Events and records that an output lost.", ["output"], dropped)
+        yield _gauge("open_conversations", "Open conversations.", total.open)
+        yield _gauge("unmonitored_conversations", "Those relayed unchecked.", total.unmonitored)
+        yield _gauge("standing_warnings", "Warnings not yet retracted.", len(board.standing))
+        if total.redis_up is not None:
+            yield _gauge("redis_up", "Whether the last exchange with Redis worked.", total.redis_up)
