@@ -1,1 +1,81 @@
-"""Check live client-server conversations against probabilistic session types."""
+"""Check client-server conversations against probabilistic session types.
+
+The public API is what this module, `pstwisted.interfaces` and `pstwisted.testing` list in
+``__all__``. Importing them installs no reactor.
+"""
+
+from pstwisted.errors import InputError
+from pstwisted.language.automaton import Spec
+from pstwisted.language.loader import load_spec, parse_spec
+from pstwisted.language.source import SpecError
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.managers.bodies import CountedBody, DottedBody
+from pstwisted.managers.channels import Channel, ChannelError, InProcess, Received
+from pstwisted.managers.http import HTTPManager
+from pstwisted.managers.jsonl import JSONLinesManager
+from pstwisted.managers.line import LineManager
+from pstwisted.managers.pop3 import POP3Manager
+from pstwisted.managers.smtp import SMTPManager
+from pstwisted.managers.typed import TypedChannel
+from pstwisted.monitor.conduct import Outcome, StartTLS
+from pstwisted.monitor.driver import Conversation
+from pstwisted.monitor.events import (
+    BranchEvent,
+    BranchWarning,
+    Event,
+    MonitoringStopped,
+    Retraction,
+    SessionEnded,
+    SessionStarted,
+    Verdict,
+    Violation,
+)
+from pstwisted.monitor.limits import Ending, Limits
+from pstwisted.monitor.message import Body, ConversationClosed, FramingError, Message
+from pstwisted.proxy.factory import MonitorFactory, MonitorOptions, Upstream
+from pstwisted.stats.method import FAILS, HOLDS, BranchTest
+
+__all__ = [
+    "FAILS",
+    "HOLDS",
+    "Body",
+    "BranchEvent",
+    "BranchTest",
+    "BranchWarning",
+    "Channel",
+    "ChannelError",
+    "ConnectionManager",
+    "Conversation",
+    "ConversationClosed",
+    "CountedBody",
+    "DottedBody",
+    "Ending",
+    "Event",
+    "FramingError",
+    "HTTPManager",
+    "InProcess",
+    "InputError",
+    "JSONLinesManager",
+    "Limits",
+    "LineManager",
+    "Message",
+    "MonitorFactory",
+    "MonitorOptions",
+    "MonitoringStopped",
+    "Outcome",
+    "POP3Manager",
+    "Received",
+    "Retraction",
+    "SMTPManager",
+    "SessionEnded",
+    "SessionStarted",
+    "Spec",
+    "SpecError",
+    "StartTLS",
+    "TypedChannel",
+    "Upstream",
+    "Verdict",
+    "Violation",
+    "load_spec",
+    "parse_spec",
+]

@@ -35,12 +35,15 @@ def load_spec(
     name: str | PathLike[str], *, max_size: int = MAX_SPEC_SIZE, max_nesting: int = MAX_NESTING
 ) -> Spec:
     """Compile the spec at a path, else the bundled spec of that name."""
-    path = find_spec(name)
+    return read_spec_file(find_spec(name), fspath(name), max_size, max_nesting)
+
+
+def read_spec_file(path: Path, name: str, max_size: int, max_nesting: int) -> Spec:
     with open_text(path) as file:
         text = file.read(max_size + 1)
     if len(text) > max_size:
         raise InputError(f"{name}: longer than {max_size} characters (see --max-spec-size)")
-    shown = path.name if path.parent == BUNDLED else fspath(name)
+    shown = path.name if path.parent == BUNDLED else name
     return compile_spec(Source(shown, *repair(text)), max_nesting)
 
 

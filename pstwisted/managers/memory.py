@@ -161,7 +161,10 @@ def connect_factory(
     theirs = factory.buildProtocol(peer)
     if theirs is None:
         raise ConnectionRefusedError(string="the factory built no protocol")
-    near, far = MemoryTransport(clock, ours, LOCAL, LOCAL), MemoryTransport(clock, theirs, LOCAL, peer)
+    near, far = (
+        MemoryTransport(clock, ours, LOCAL, LOCAL),
+        MemoryTransport(clock, theirs, LOCAL, peer),
+    )
     near.other, far.other = far, near
     ours.makeConnection(near)
     far._tell(theirs.makeConnection, far)

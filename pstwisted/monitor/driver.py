@@ -86,7 +86,9 @@ class Conversation:
         self._waiters.append(Deferred(cancel))
         return self._waiters[-1]
 
-    def start(self, connect: Callable[[], Awaitable[object]], refusal: Ending | None = None) -> None:
+    def start(
+        self, connect: Callable[[], Awaitable[object]], refusal: Ending | None = None
+    ) -> None:
         self.cursor.emit(SessionStarted)
         if refusal:
             self.stop(refusal)

@@ -47,7 +47,9 @@ def tcp_endpoint(reactor: Any, host: str, port: int) -> IStreamClientEndpoint:
 def client_endpoint(reactor: Any, text: str) -> IStreamClientEndpoint:
     if address := host_and_port(text):
         return tcp_endpoint(reactor, *address)
-    if text.startswith("ssl:") and not re.search(r"caCertsDir=.*hostname=|hostname=.*caCertsDir=", text):
+    if text.startswith("ssl:") and not re.search(
+        r"caCertsDir=.*hostname=|hostname=.*caCertsDir=", text
+    ):
         raise InputError(f"{text} would not verify the server's certificate; write tls:HOST:PORT")
     try:
         endpoint: IStreamClientEndpoint = endpoints.clientFromString(reactor, text)
@@ -68,11 +70,15 @@ def listen(reactor: Any, text: str, factory: IProtocolFactory) -> IListeningPort
             port: IListeningPort = reactor.listenTCP(address[1], factory, BACKLOG, interface)
             return port
         roomy = re.match("(tcp6?|ssl|unix):", text) and "backlog=" not in text
-        endpoint = endpoints.serverFromString(reactor, text + (f":backlog={BACKLOG}" if roomy else ""))
+        endpoint = endpoints.serverFromString(
+            reactor, text + (f":backlog={BACKLOG}" if roomy else "")
+        )
         results: list[IListeningPort | Failure] = []
         endpoint.listen(factory).addBoth(results.append)
         if not results:
-            raise InputError(f"cannot listen on {text}: that kind of endpoint does not bind at once")
+            raise InputError(
+                f"cannot listen on {text}: that kind of endpoint does not bind at once"
+            )
         if isinstance(results[0], Failure):
             results[0].raiseException()
         return results[0]

@@ -78,12 +78,16 @@ class MonitorFactory(ServerFactory):
 
     noisy = False
 
-    def __init__(self, spec: SpecLike, upstream: Upstream, **options: Unpack[MonitorOptions]) -> None:
+    def __init__(
+        self, spec: SpecLike, upstream: Upstream, **options: Unpack[MonitorOptions]
+    ) -> None:
         reactor = options.get("reactor")
         if reactor is None:
             from twisted.internet import reactor
         self._options = options
-        self._upstream = client_endpoint(reactor, upstream) if isinstance(upstream, str) else upstream
+        self._upstream = (
+            client_endpoint(reactor, upstream) if isinstance(upstream, str) else upstream
+        )
         self._conduct = Conduct(
             cast(Any, reactor),
             options.get("limits", Limits()),
@@ -101,11 +105,17 @@ class MonitorFactory(ServerFactory):
         self.conversations: dict[str, Conversation] = {}
         self.reload(spec)
 
-    def reload(self, spec: SpecLike) -> None:
-        """Use another spec for new conversations. If it is unusable, nothing changes."""
-        spec, options = as_spec(spec), self._options
+    def reload(self, spec: SpecLike, **changes: Unpack[MonitorOptions]) -> None:
+        """Use another spec for new conversations. If it is unusable, nothing changes.
+
+        ``changes`` may replace the managers and the judging options.
+        """
+        spec, options = as_spec(spec), self._options | changes
         client, server = managers = choose_managers(
-            spec, options.get("protocol"), options.get("client_manager"), options.get("server_manager")
+            spec,
+            options.get("protocol"),
+            options.get("client_manager"),
+            options.get("server_manager"),
         )
         if isinstance(self._upstream, InProcess):
             _require_encoding(client)
@@ -120,7 +130,7 @@ class MonitorFactory(ServerFactory):
         policy = Policy(spec, **judging)
         if before and before.spec.fingerprint == spec.fingerprint:
             policy.totals = before.totals
-        self.policy, self.managers = policy, managers
+        self.policy, self.managers, self._options = policy, managers, options
 
     def subscribe(self, observer: Callable[[Event], object]) -> Callable[[], None]:
         """Call the observer with every event. The result is a function that unsubscribes."""

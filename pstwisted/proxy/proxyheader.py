@@ -57,7 +57,9 @@ def _version_1(data: bytes) -> Header | None:
         if not all(port.isdigit() and int(port) < 65536 for port in ports) or "%" in source:
             raise ValueError
         first, second = map(int, ports)
-        return Header(len(line) + 2, _address(kind(source), first), _address(kind(destination), second))
+        return Header(
+            len(line) + 2, _address(kind(source), first), _address(kind(destination), second)
+        )
     except (KeyError, ValueError):
         raise FramingError("the PROXY header is malformed") from None
 

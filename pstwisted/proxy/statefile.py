@@ -30,9 +30,9 @@ _log = Logger(namespace="pstmonitor")
 class StateFile(Service):
     """Loads when it is made, and saves on a schedule and on stopping."""
 
-    def __init__(self, reactor: Any, path: Path, policy: Callable[[], Policy]) -> None:
+    def __init__(self, reactor: Any, name: str, policy: Callable[[], Policy]) -> None:
         self._reactor = reactor
-        self._path = path
+        self._path = path = Path(name)
         self._policy = policy
         self._lock = DeferredLock()
         self._loop = LoopingCall(self.save)
@@ -53,7 +53,11 @@ class StateFile(Service):
 
     def _header(self) -> dict[str, object]:
         policy = self._policy()
-        ties = {"spec": policy.spec.fingerprint, "method": policy.method.name, "scope": policy.scope}
+        ties = {
+            "spec": policy.spec.fingerprint,
+            "method": policy.method.name,
+            "scope": policy.scope,
+        }
         return {"format": FORMAT, "v": VERSION, **ties}
 
     def _load(self) -> None:

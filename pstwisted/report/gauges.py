@@ -62,7 +62,9 @@ class _Chart:
         for tally in self.past:
             if (position, tally.trials) not in self.drawn:
                 self.drawn[position, tally.trials] = draw(tally)
-        earlier = [self.drawn[position, t.trials] for t in self.past if t.trials < self.tally.trials]
+        earlier = [
+            self.drawn[position, t.trials] for t in self.past if t.trials < self.tally.trials
+        ]
         return [*earlier, draw(self.tally)]
 
 

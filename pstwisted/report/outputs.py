@@ -37,7 +37,9 @@ class Outputs:
             try:
                 os.makedirs(self._csv, exist_ok=True)
             except OSError as error:
-                raise InputError(f"{self._csv}: cannot make that directory: {error.strerror}") from None
+                raise InputError(
+                    f"{self._csv}: cannot make that directory: {error.strerror}"
+                ) from None
             if not os.access(self._csv, os.W_OK):
                 raise InputError(f"{self._csv}: cannot write in that directory")
 

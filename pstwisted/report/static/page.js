@@ -1,0 +1,152 @@
+// Asks for the status, draws it, and asks again. A slow browser just asks less often.
+
+import { chart } from "./chart.js";
+import { element, fill, number, percent } from "./dom.js";
+import { drawSpec } from "./spec.js";
+
+const PAUSE = 500;
+const MOST_CHARTS = 24;
+const SCOPES = { session: "per conversation", client: "per client", global: "over everyone" };
+
+const byId = (id) => document.getElementById(id);
+const empty = (text) => element("p", "empty", text);
+const faint = (...parts) => element("div", "faint", ...parts);
+const spread = (left, right) => element("div", "spread", element("span", "", left), right);
+const clock = (time) => element("small", "", new Date(time).toLocaleTimeString("en-GB"));
+const who = (event) => [event.client, event.session].filter(Boolean).join(" · ");
+const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
+
+function age(seconds) {
+  if (seconds < 120) return `${Math.max(0, Math.round(seconds))} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+function tiles(counts) {
+  const tile = (title, value, tone, note) =>
+    element("div", "card tile", faint(title), element("b", value ? tone : "", number(value)), faint(note));
+  return [
+    tile("Open conversations", counts.open, "", `${number(counts.unmonitored)} relayed unchecked`),
+    tile("Ended", sum(counts.ended), "", `${number(counts.ended.completed)} completed`),
+    tile("Messages", counts.messages, "", "that kept to the spec"),
+    tile("Current warnings", counts.standing, "warn",
+      `${number(counts.warnings)} raised, ${number(counts.retractions)} retracted`),
+    tile("Violations", counts.violations, "bad", `${number(counts.ended.violation)} blocked`),
+  ];
+}
+
+function notices([redisUp, dropped, unavailable]) {
+  const lost = Object.entries(dropped).map(([output, count]) => `${number(count)} (${output})`);
+  return [
+    redisUp === false && "Redis is unavailable. Warnings rest on local counts until it is back.",
+    lost.length && `Dropped from the outputs: ${lost.join(", ")}.`,
+    unavailable && `Conversations that found the upstream unavailable: ${number(unavailable)}.`,
+  ].filter(Boolean).map((text) => element("div", "card notice warn", text));
+}
+
+function branchCard(branch, scope, width) {
+  const points = branch.chart?.points ?? [];
+  const [trials, estimate, , , warned] = points.at(-1) ?? [];
+  const whose = scope === "session" ? branch.chart?.client ?? branch.chart?.pool : branch.chart?.pool;
+  const overall = branch.trials && `all traffic: ${percent(branch.count / branch.trials)}`;
+  return element("div", `card branch${warned ? " alarmed" : ""}`,
+    spread(
+      [element("b", "", branch.label), " ", element("code", "", branch.bracket), " ",
+        element("small", "", `${branch.party} at ${branch.choice}`)],
+      element("b", warned ? "warn" : "", trials ? `${warned ? "⚠ " : ""}${percent(estimate)}` : "")),
+    chart(points, branch.probability, width),
+    faint(spread(trials ? `following ${whose}` : "not reached yet", element("span", "", overall || ""))));
+}
+
+function branches([checked, scope]) {
+  if (!checked.length) return element("div", "card", empty("This spec has no probabilities."));
+  const warned = (branch) => Boolean(branch.chart?.points.at(-1)[4]);
+  const drawn = checked.length <= MOST_CHARTS ? checked
+    : checked.toSorted((a, b) => warned(b) - warned(a) || b.trials - a.trials).slice(0, MOST_CHARTS);
+  const room = byId("branches").clientWidth + 12;
+  const width = room / Math.max(1, Math.min(drawn.length, Math.floor(room / 352))) - 42;
+  const rest = checked.length - drawn.length;
+  const cards = drawn.map((branch) => branchCard(branch, scope, width));
+  return rest ? [...cards, empty(`${number(rest)} quieter branches are not drawn.`)] : cards;
+}
+
+function change(event) {
+  const manner = event.side ?? (event.event === "verdict" ? "as specified" : "plausibly again");
+  return element("div", "item",
+    spread([`The ${event.party} chooses `, element("b", "", event.label), " ",
+      element("span", event.side ? "warn" : "good", manner)], clock(event.time)),
+    faint(`${number(event.count)} of ${number(event.trials)} (${percent(event.estimate)}) against `,
+      `${percent(event.probability)} at ${event.choice} · ${who(event)}`));
+}
+
+function violation(event) {
+  const steps = event.recent.map((step) => {
+    const [party, label] = step.split(":");
+    return element("span", `step ${party}`, `${party === "client" ? "→" : "←"} ${label}`);
+  });
+  const last = `${event.party === "client" ? "→" : "←"} ${event.got ?? "bytes"}`;
+  return element("div", "item",
+    spread([`The ${event.party} sent `, element("b", "bad", event.got ?? "bytes"), " ",
+      element("code", "", event.quote ?? "")], clock(event.time)),
+    element("div", "", event.detail,
+      event.reason !== "label" && event.expected.length > 0 && ` (allowed here: ${event.expected.join(", ")})`),
+    element("div", "", steps, element("span", "step bad", last)),
+    faint(`${event.reason} · message ${number(event.index)} · ${event.place} · ${who(event)}`));
+}
+
+function conversations([listed, now, address]) {
+  if (!listed.length) return empty(`None. Connect a client to ${address}.`);
+  const row = (tag, cells) => element("tr", "", cells.map((cell) => element(tag, "", cell)));
+  return element("table", "", row("th", ["Client", "State", "Waiting for", "Messages", "Age"]),
+    listed.map((c) => row("td", [
+      [c.client ?? c.session, c.warnings.length > 0 && element("span", "warn", ` ⚠ ${c.warnings.join(", ")}`)],
+      c.monitored ? element("code", "", c.choice) : "relayed unchecked",
+      (c.monitored && c.turn) || "", number(c.messages), age(now - c.started),
+    ])));
+}
+
+const listOf = (draw, none) => (events) => (events.length ? events.map(draw) : empty(none));
+
+function draw(status) {
+  const { counts } = status;
+  document.title = `${counts.standing ? `(${counts.standing}) ` : ""}${status.spec} · pstmonitor`;
+  fill("name", status.spec, String);
+  fill("about", `${status.listening} → ${status.upstream} · ${status.method}, ${SCOPES[status.scope]}`
+    + ` · up ${age(status.time - status.started)}`, String);
+  fill("notices", [status.redis_up, counts.dropped, counts.ended.upstream_unavailable], notices);
+  fill("tiles", counts, tiles);
+  fill("branches", [status.branches, status.scope, innerWidth], branches);
+  fill("warnings", status.warnings, listOf(change, "None: every checked branch is plausible."));
+  fill("changes", status.changes, listOf(change, "None so far."));
+  fill("violations", status.violations, listOf(violation, "None so far."));
+  fill("conversations", [status.conversations, Math.round(status.time), status.listening], conversations);
+  const shown = status.conversations.length;
+  fill("listed", counts.open > shown ? `${shown} of ${number(counts.open)}: warned, then newest` : "", String);
+  return drawSpec(status);
+}
+
+function showLink(live) {
+  document.body.classList.toggle("stale", !live);
+  byId("link").className = live ? "good" : "bad";
+  fill("link", live ? "live" : "no answer from the monitor", String);
+}
+
+async function poll() {
+  try {
+    const response = await fetch("api/status", { signal: AbortSignal.timeout(10000) });
+    await draw(await response.json());
+    showLink(true);
+  } catch (error) {
+    console.warn(error);
+    showLink(false);
+  }
+  setTimeout(poll, document.hidden ? PAUSE * 10 : PAUSE);
+}
+
+const root = document.documentElement.dataset;
+root.theme = localStorage.getItem("theme") ?? "";
+byId("theme").addEventListener("click", () => {
+  const dark = root.theme ? root.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
+  root.theme = dark ? "light" : "dark";
+  localStorage.setItem("theme", root.theme);
+});
+poll();

@@ -1,0 +1,32 @@
+"""The ``pstmonitor`` plugin of ``twistd`` and ``twist``."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from twisted.application.service import IService
+from twisted.python import usage
+
+from pstwisted.cli import serveflags
+from pstwisted.cli.flags import clean_errors
+
+
+class Options(usage.Options):
+    """Leaves parsing to argparse, since ``usage`` prints the whole help before any error."""
+
+    settings: Namespace
+
+    def parseOptions(self, options: Sequence[str] | None = None) -> None:
+        with clean_errors():
+            self.settings = serveflags.parse(options)
+
+    def __str__(self) -> str:
+        return serveflags.parser().format_help()
+
+
+def makeService(options: Options) -> IService:
+    from twisted.internet import reactor
+
+    from pstwisted.cli.deploy import Deployment
+
+    with clean_errors():
+        return Deployment(options.settings, reactor).service
