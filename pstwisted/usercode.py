@@ -79,7 +79,7 @@ def find_helpers(spec: Spec, helpers: object) -> dict[str, Callable[..., object]
     """
     if isinstance(helpers, str):
         helpers = load_object(helpers)
-    found = {}
+    found: dict[str, Callable[..., object]] = {}
     for name, place in spec.helper_calls.items():
         parts = name.split(".")
         for path in ([name], parts, parts[-1:]):

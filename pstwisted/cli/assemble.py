@@ -117,7 +117,7 @@ class Assembly:
         self.upstream = "the embedded game server"
         guess = next(branch for branch in spec.branches if branch.label == "Guess")
         options.setdefault("role", "client" if guess.state.sends else "server")
-        return GameServer(spec)
+        return GameServer(spec, self.settings.game_seed)
 
     def _real_upstream(self) -> Upstream:
         text = self.settings.upstream

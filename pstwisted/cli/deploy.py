@@ -150,7 +150,7 @@ class Deployment:
         elif kind == "line":
             self._appender.append(*value)
         elif kind == "log":
-            level = LogLevel.lookupByName(value[0])  # type: ignore[no-untyped-call]
+            level = LogLevel.lookupByName(value[0])
             _log.emit(level, "worker {pid}: {text}", pid=worker, text=value[1])
         elif kind == "reading" and self._board:
             self._board.readings[worker] = value

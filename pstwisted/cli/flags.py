@@ -4,7 +4,7 @@ import math
 import re
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, cast
@@ -44,7 +44,7 @@ class Parser(ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
 
-    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         settings, rest = super().parse_known_args(args, namespace)
         if rest:
             flags = [flag for action in self._actions for flag in action.option_strings]
@@ -91,6 +91,17 @@ def read_spec(name: str, settings: Namespace, path: Path | None = None) -> Spec:
     return read_spec_file(
         path or find_spec(name), name, settings.max_spec_size, settings.max_nesting
     )
+
+
+def add_output(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", default="-", metavar="FILE", help="(standard output)")
+
+
+def protect_inputs(output: str | None, *inputs: str | None) -> None:
+    for path in inputs:
+        both = path and output and Path(path).is_file() and Path(output).is_file()
+        if both and Path(str(path)).samefile(str(output)):
+            raise InputError(f"{output} is read by this command; write to another file")
 
 
 def add_judging(parser: ArgumentParser) -> Any:

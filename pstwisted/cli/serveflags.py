@@ -32,6 +32,7 @@ def parser() -> Parser:
         usage="twistd [-n] pstmonitor --spec SPEC --port PORT [--upstream HOST:PORT] [flags]",
         description="Check conversations against a probabilistic session type.",
     )
+    parser.set_defaults(game_seed=None)
     add = parser.add_argument
     add("--spec", help="a path, else the bundled spec of that name")
     add("--port", help="PORT (on loopback), HOST:PORT or an endpoint string")

@@ -144,7 +144,7 @@ def main() -> None:
         signal.signal(number, lambda *_: None)
     worker = _Worker(reactor)
     globalLogBeginner.beginLoggingTo([worker.log], redirectStandardIO=False)  # type: ignore
-    StandardIO(worker, ORDERS, NEWS, reactor)
+    StandardIO(worker, ORDERS, NEWS, reactor)  # type: ignore[call-arg]
     use_lean_polling(reactor)
     reactor.run()
 

@@ -51,7 +51,7 @@ class Grammar:
 
     def parse(self, source: Source, start: int, end: int, max_nesting: int) -> Any:
         """Parse ``source.text[start:end]``."""
-        shared_lexer, shared_parser = _build(type(self))
+        shared_lexer, shared_parser = _build(type(self))  # type: ignore[arg-type]
         lexer, parser = shared_lexer.clone(), copy.copy(shared_parser)
         lexer.input(source.text[start:end])
         seen: list[Word] = []

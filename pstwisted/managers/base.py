@@ -180,10 +180,10 @@ class ConnectionManager(Connection):
                     self._refuse_line()
                 if end > at and pending[end - 1] == 13 and self.delimiter == b"\r\n":
                     end -= 1
-                self.lineReceived(pending[at:end])
+                self.lineReceived(pending[at:end])  # type: ignore[no-untyped-call]
             elif at < len(pending):
                 self._at = min(len(pending), at + _WINDOW)
-                self.rawDataReceived(pending[at : self._at])
+                self.rawDataReceived(pending[at : self._at])  # type: ignore[no-untyped-call]
             elif self._refill():
                 continue
             else:

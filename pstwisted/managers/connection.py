@@ -107,7 +107,7 @@ class Connection(LineReceiver):
         if self.preamble:
             beneath.write(self.preamble)
         transport.registerProducer(_Valve(self), True)
-        super().makeConnection(transport)
+        super().makeConnection(transport)  # type: ignore[no-untyped-call]
         if self._closing:
             self._closing = self.lost = False
             self.close()

@@ -60,7 +60,8 @@ class HTTPManager(ConnectionManager):
         self._request = request
         path, _, query = re.sub(rb"^\w+://[^/?]*", b"", request.target).partition(b"?")
         parts = segments(path)
-        labels, variables = [], {}
+        labels = []
+        variables: dict[str, bytes] = {}
         for route in self.routes:
             if (values := route.match(request.method, parts)) is not None:
                 labels.append(route.label)
@@ -133,11 +134,11 @@ class HTTPManager(ConnectionManager):
         if not _STATUS_LABEL.fullmatch(label):
             raise ValueError(f"{label} is no HTTP status")
         status = int(to_wire(values.pop("status", label[1:].replace("x", "0"))))
-        fields = {name.replace("_", "-"): to_wire(value) for name, value in values.items()}
+        fields = {to_wire(name.replace("_", "-")): to_wire(value) for name, value in values.items()}
         if status < 200 or status in (204, 304):
             body = b""
         else:
-            fields["content-length"] = b"%d" % len(body)
+            fields[b"content-length"] = b"%d" % len(body)
         headers = h11.Response(status_code=200, headers=list(fields.items())).headers
         lines = [b"HTTP/1.1 %d " % status, *(b"%s: %s" % pair for pair in headers), b""]
         headless = self._request is not None and self._request.method == b"HEAD"

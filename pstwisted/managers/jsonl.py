@@ -71,10 +71,11 @@ class JSONLinesManager(ConnectionManager):
             name = name or ("result" if "result" in members else "")
         known = _known(self.spec).get(_fold(name), {})
         payload: dict[str, Any] = {}
-        for inner in map(members.get, _ENVELOPES):
+        for envelope in _ENVELOPES:
+            inner = members.get(envelope)
             if isinstance(inner, dict):
                 payload |= inner
-            elif isinstance(inner, list) and inner is members.get("params"):
+            elif isinstance(inner, list) and envelope == "params":
                 payload |= zip(next(iter(known.values()), ()), inner, strict=False)
         payload = members | payload
         if not self.spec.states:

@@ -127,7 +127,7 @@ class SMTPManager(CommandManager):
         label = message.labels[0]
         if label in _NOTABLE:
             if label == "M354":
-                self.setRawMode()
+                self.setRawMode()  # type: ignore[no-untyped-call]
             elif label == "M334":
                 self.challenged = True
             else:

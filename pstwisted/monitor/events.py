@@ -6,7 +6,7 @@ No event holds a credential or a body. Text from the wire is escaped before it g
 from dataclasses import dataclass, fields
 from datetime import datetime, timezone
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from pstwisted.errors import one_of, printable
 from pstwisted.stats.tally import is_too_often
@@ -32,7 +32,7 @@ def rfc3339(seconds: float) -> str:
 
 
 @cache
-def _keys(kind: type["Event"]) -> tuple[str, ...]:
+def _keys(kind: Any) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind))
 
 
@@ -48,7 +48,7 @@ class Event:
     def to_json(self) -> dict[str, Any]:
         """The event as it stands in an event log."""
         record = {"v": FORMAT_VERSION, "event": self.event}
-        for key in _keys(type(self)):
+        for key in _keys(cast(Any, type(self))):
             value = getattr(self, key)
             if value is not None:
                 record[key] = list(value) if isinstance(value, tuple) else value

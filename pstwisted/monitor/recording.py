@@ -110,5 +110,5 @@ def _sort(value: object) -> str:
     for sort in (Sort.BOOLEAN, Sort.INT, Sort.DOUBLE, Sort.STRING):
         with suppress(ValueError):
             convert(value, sort)
-            return sort.value
+            return str(sort.value)
     return "Bytes" if isinstance(value, Body) else "Any"

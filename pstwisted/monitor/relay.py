@@ -21,9 +21,11 @@ class Relay(Phase):
                 self.move(side)
         for side in (self.client, self.server):
             finished = side.eof and not side.held
-            if finished and (side.lost or (side.peer.eof and not side.peer.held)):
-                self.conversation.stop(left(side))
-            elif finished and not side.peer.half_close() and side is self.server:
+            if finished and (
+                side.lost
+                or (side.peer.eof and not side.peer.held)
+                or (not side.peer.half_close() and side is self.server)
+            ):
                 self.conversation.stop(left(side))
 
     def move(self, side: ConnectionManager) -> None:

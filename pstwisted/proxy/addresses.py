@@ -38,7 +38,7 @@ def host_and_port(text: str) -> tuple[str, int] | None:
 def tcp_endpoint(reactor: Any, host: str, port: int) -> IStreamClientEndpoint:
     """The caller enforces the timeout. An address is not sent to the resolver's threads."""
     if isIPAddress(host):
-        return endpoints.TCP4ClientEndpoint(reactor, host, port, timeout=None)
+        return endpoints.TCP4ClientEndpoint(reactor, host, port, timeout=None)  # type: ignore[arg-type]
     kind = endpoints.TCP6ClientEndpoint if isIPv6Address(host) else endpoints.HostnameEndpoint
     endpoint: IStreamClientEndpoint = kind(reactor, host, port, timeout=86400)
     return endpoint
@@ -85,7 +85,7 @@ def listen(reactor: Any, text: str, factory: IProtocolFactory) -> IListeningPort
     except InputError:
         raise
     except (CannotListenError, OSError) as error:
-        cause = getattr(error, "socketError", error)
+        cause: Any = getattr(error, "socketError", error)
         file = f" ({cause.filename})" if getattr(cause, "filename", None) else ""
         reason = getattr(cause, "strerror", None) or cause
         raise InputError(f"cannot listen on {text}: {reason}{file}") from None

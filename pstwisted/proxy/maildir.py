@@ -82,11 +82,13 @@ class _Copy:
 class _Session(smtp.ESMTP):
     MAX_LENGTH = 16 * 1024 * 1024
     noisy = False
-    host = b"localhost"  # type: ignore[assignment]
+    host = b"localhost"
     timeout = None  # type: ignore[assignment]  # The monitor has the timeouts.
     factory: Any
 
     _mail: _Mail | None = None
+    _sender: bytes
+    _recipients: list[bytes]
 
     def greeting(self) -> bytes:
         return b"localhost ESMTP pstmonitor's embedded server"
@@ -99,7 +101,6 @@ class _Session(smtp.ESMTP):
         # The monitor terminates TLS, and this leg never leaves the process.
         if b"STARTTLS" in self.extensions():
             self.startedTLS = True
-            self._sender, self._recipients = b"", []
             self._from, self._to = None, []
             self.sendCode(220, b"Ready to start TLS")
         else:

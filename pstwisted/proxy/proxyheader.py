@@ -36,7 +36,7 @@ def parse_header(data: bytes) -> Header | None:
     raise FramingError("the connection does not start with a PROXY header")
 
 
-def _address(host: IPv4Address | IPv6Address, port: int) -> IAddress:
+def _address(host: Any, port: int) -> IAddress:
     if host.version == 4:
         return address.IPv4Address("TCP", str(host), port)
     return address.IPv6Address("TCP", str(host), port)

@@ -57,7 +57,7 @@ class RedisLink:
     async def _run(self, script: str, argument: str) -> Any:
         if self._protocol is None:
             protocol = self._protocol_class(convertNumbers=False)
-            self._protocol = await connectProtocol(self._endpoint, protocol)  # type: ignore
+            self._protocol = await connectProtocol(self._endpoint, protocol)
             if self._login:
                 await protocol.execute_command("AUTH", *self._login)
             if self._database:

@@ -111,7 +111,7 @@ class StateFile(Service):
     async def _save(self) -> None:
         header = self._header()
         lines = [json.dumps(header) + "\n"]
-        slices = Cooperator(scheduler=lambda step: self._reactor.callLater(0, step))  # type: ignore
+        slices = Cooperator(scheduler=lambda step: self._reactor.callLater(0, step))
         await slices.coiterate(self._collect(lines))
         try:
             if header != self._saved and self._path.exists():

@@ -21,7 +21,7 @@ from twisted.python.failure import Failure
 from pstwisted.errors import printable
 from pstwisted.monitor.events import SessionEnded, SessionStarted
 from pstwisted.proxy.pipe import NEWS, ORDERS, SOCKET, Unpacker, pack
-from pstwisted.proxy.service import LAST_WORDS, within
+from pstwisted.proxy.service import LAST_WORDS
 
 _log = Logger(namespace="pstmonitor")
 
@@ -147,11 +147,13 @@ class Supervisor(Service):
         return Deferred.fromCoroutine(self._stop())
 
     async def _stop(self) -> None:
-        ended = gatherResults([worker.ended for worker in self._workers], consumeErrors=True)
-        done: Deferred[object] = Deferred()
-        ended.addBoth(lambda _: done.called or done.callback(None))
+        done = gatherResults([worker.ended for worker in self._workers], consumeErrors=True)
+        self._signal_all("TERM")
+        killer = self.reactor.callLater(self._grace + 3 * LAST_WORDS, self._signal_all, "KILL")
+        await done
+        if killer.active():
+            killer.cancel()
+
+    def _signal_all(self, name: str) -> None:
         for worker in self._workers:
-            worker.signal("TERM")
-        if not await within(self.reactor, self._grace + 3 * LAST_WORDS, done):
-            for worker in self._workers:
-                worker.signal("KILL")
+            worker.signal(name)

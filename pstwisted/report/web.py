@@ -36,7 +36,7 @@ class Pages(resource.Resource):
     private = False
 
     def __init__(self, board: Board) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._board = board
         self._status = (0.0, b"")
         self._routes: dict[bytes, tuple[str, Callable[[], bytes]]] = {

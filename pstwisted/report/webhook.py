@@ -57,7 +57,7 @@ class Webhook(Service):
             import treq  # It installs the reactor.
             from twisted.web.client import Agent
 
-            client = treq.client.HTTPClient(Agent(reactor))  # type: ignore[no-untyped-call]
+            client = treq.client.HTTPClient(Agent(reactor))
         self._reactor = reactor
         self._url = http_url(url, "--webhook")
         self._dropped = dropped

@@ -1,0 +1,93 @@
+"""``pstmonitor analyze``."""
+
+import json
+import math
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
+from typing import Any
+
+from pstwisted.cli import flags, replay
+from pstwisted.cli.terminal import Progress, plural, table
+from pstwisted.language.automaton import Spec
+from pstwisted.language.directives import OTHER_PARTY
+from pstwisted.managers.registry import infer_role, protocol_manager
+from pstwisted.offline.analyze import Analysis, Estimate, Quantity
+from pstwisted.stats.method import Tuning
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("spec", metavar="SPEC")
+    add("trace", metavar="TRACE", nargs="?", help="estimate from this trace, with intervals")
+    add("--json", action="store_true", help="for programs")
+    add("--confidence", type=flags.number, default=0.95, metavar="P", help="of the intervals")
+    add("--role", choices=OTHER_PARTY, help="the party that the spec describes")
+    flags.add_protocol(parser)
+    flags.add_spec_limits(parser)
+
+
+def run(settings: Namespace) -> int:
+    spec = flags.read_spec(settings.spec, settings)
+    confidence = Tuning(confidence=settings.confidence).confidence
+    basis: dict[str, Any] = {"v": 1, "spec": spec.name}
+    if settings.trace:
+        counted = replay.count(settings, spec)
+        analysis, totals = Analysis(spec, counted.policy.role), counted.policy.totals
+        found = analysis.as_observed(totals, counted.stops, confidence, progress=Progress("draws"))
+        basis |= {"conversations": counted.conversations, "confidence": confidence}
+        sample = plural(counted.conversations, "conversation")
+        heading = f"from {sample}, with {confidence * 100:g}% intervals"
+    else:
+        manager = protocol_manager(spec, flags.protocol(settings, spec))
+        found = Analysis(
+            spec, settings.role or infer_role(spec, manager) or "client"
+        ).as_specified()
+        open_ = [s.name for s in spec.states if sum(not b.probability for b in s.branches) > 1]
+        basis |= {"assumed_even": open_}
+        heading = "as specified"
+        if open_:
+            where = plural(len(open_), "choice point")
+            heading += f"; unchecked branches are taken as equally likely at {where}"
+    if settings.json:
+        print(json.dumps(basis | _as_json(found), indent=2))
+    else:
+        print(f"{spec.name}, {heading}\n\n{_as_tables(spec, found)}")
+    return 0
+
+
+def _as_json(found: dict[Quantity, Estimate]) -> dict[str, Any]:
+    def plain(estimate: Estimate) -> dict[str, float | None]:
+        given = {key: value for key, value in asdict(estimate).items() if value is not None}
+        return {
+            key: None if math.isinf(value) else round(value, 10) for key, value in given.items()
+        }
+
+    def group(kind: str) -> dict[str, Any]:
+        return {key[1]: plain(value) for key, value in found.items() if key[0] == kind}
+
+    return {
+        "ends": plain(found["ends",]),
+        "reaches": group("reaches"),
+        "expected": {
+            "parties": group("party"),
+            "labels": group("label"),
+            "choices": group("choice"),
+        },
+    }
+
+
+def _shown(estimate: Estimate) -> str:
+    value, low, high = (
+        "unbounded" if number == math.inf else f"{number or 0:.4g}"
+        for number in (estimate.value, estimate.low, estimate.high)
+    )
+    return value if estimate.low is None else f"{value} ({low} to {high})"
+
+
+def _as_tables(spec: Spec, found: dict[Quantity, Estimate]) -> str:
+    whole = [["probability of ending", _shown(found["ends",])]]
+    whole += [[f"{party} messages", _shown(found["party", party])] for party in OTHER_PARTY]
+    labels = [["label", "probability of reaching", "expected number"]]
+    for label in dict.fromkeys(branch.label for branch in spec.branches):
+        labels.append([label, _shown(found["reaches", label]), _shown(found["label", label])])
+    return f"{table(whole)}\n\n{table(labels)}"

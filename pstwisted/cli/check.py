@@ -1,0 +1,51 @@
+"""``pstmonitor check``."""
+
+from argparse import ArgumentParser, Namespace
+
+from pstwisted.cli import flags
+from pstwisted.cli.terminal import plural, table
+from pstwisted.managers.registry import infer_role, protocol_manager
+from pstwisted.monitor.policy import Judging, Policy
+from pstwisted.offline.sensitivity import describe_runs, false_alarms
+from pstwisted.stats.wilson import wilson_interval
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("spec", metavar="SPEC")
+    runs = "simulate so many compliant conversations (2000), and count the false alarms"
+    add("--simulate", type=flags.count, nargs="?", const=2000, metavar="N", help=runs)
+    add("--max-messages", type=flags.count, default=1000, metavar="N", help="in each (1000)")
+    add("--seed", type=int, default=0, help="of the simulation")
+    flags.add_judging(parser)
+    flags.add_protocol(parser)
+    flags.add_spec_limits(parser)
+
+
+def run(settings: Namespace) -> int:
+    spec = flags.read_spec(settings.spec, settings)
+    role = infer_role(spec, protocol_manager(spec, flags.protocol(settings, spec))) or "client"
+    defaults: Judging = {"role": role, "helpers": dict.fromkeys(spec.helper_calls, bool)}
+    policy = Policy(spec, **(defaults | flags.judging(settings)))
+    sizes = f"{plural(len(spec.states), 'choice point')}, {plural(len(spec.branches), 'branch')}"
+    print(f"{spec.source.name}: ok; the {policy.role}'s side, {sizes}, {len(spec.checked)} checked")
+    for remark in spec.notes:
+        print(remark)
+    for name, place in () if settings.helpers else spec.helper_calls.items():
+        print(f"{place}: {name} is a helper; monitoring will need --helpers")
+    if spec.checked:
+        print(f"\nThe shortest run that warns ({policy.method.name}, scope {policy.scope}):")
+        rows = [
+            [f"  {branch.label}{branch.probability}", f"at {branch.state.name}", words]
+            for branch, words in describe_runs(policy)
+        ]
+        print(table(rows))
+    if runs := settings.simulate:
+        alarmed = false_alarms(policy, runs, settings.max_messages, settings.seed)
+        low, high = wilson_interval(alarmed, runs, 1.96)
+        unit = "conversation" if policy.scope == "session" else "pool"
+        print(
+            f"\nFalse alarms: {alarmed / runs:.1%} (95% interval {low:.1%} to {high:.1%}) of "
+            f"{plural(runs, f'compliant {unit}')} of up to {settings.max_messages:,} messages"
+        )
+    return 0

@@ -1,0 +1,59 @@
+"""The ``pstmonitor`` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from pstwisted.cli import analyze, check, convert, demo, learn, replay, status
+from pstwisted.cli.flags import Parser, clean_errors
+
+_INTERRUPTED = 130
+_COMMANDS = {
+    "check": ("find a spec's errors, and say when it warns", check.add_flags, check.run),
+    "replay": ("judge a recorded trace", replay.add_flags, replay.run),
+    "learn": ("fit a spec to a trace, or draft one from it", learn.add_flags, learn.run),
+    "analyze": ("what conversations to expect", analyze.add_flags, analyze.run),
+    "generate": ("write a module of typed channels", convert.generate_flags, convert.run_generate),
+    "graph": ("write the state machine as DOT or Mermaid", convert.graph_flags, convert.run_graph),
+    "plot": ("draw a --csv file", convert.plot_flags, convert.run_plot),
+    "status": ("ask a running monitor how it is doing", status.add_flags, status.run),
+    "demo": ("see a warning, a retraction and a violation", demo.add_flags, demo.run),
+}
+
+
+def parser() -> Parser:
+    top = Parser(
+        prog="pstmonitor",
+        description="Tools for probabilistic session types.",
+        epilog="The monitor itself is a plugin: twistd -n pstmonitor --help",
+    )
+    top.add_argument("--version", action="version", version=f"pstwisted {version('pstwisted')}")
+    commands = top.add_subparsers(metavar="COMMAND")
+    for name, (summary, add_flags, run) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        add_flags(command)
+        command.set_defaults(run=run)
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with clean_errors():
+            top = parser()
+            if arguments and arguments[0] in ("--spec", "--port", "--upstream"):
+                top.error(
+                    "the monitor runs under twistd: twistd -n pstmonitor --spec ... --port ..."
+                )
+            settings = top.parse_args(arguments or ["--help"])
+            exit_status: int = settings.run(settings)
+            sys.stdout.flush()
+            return exit_status
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0

@@ -1,0 +1,112 @@
+"""What a conversation is expected to look like, from the spec alone or from counted traffic."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from random import Random
+from typing import TypeAlias
+
+from pstwisted.language.automaton import Branch, Spec
+from pstwisted.language.directives import Party
+from pstwisted.offline.chain import expected_visits, probabilities, repeatable
+
+#: ``("ends",)``, ``("reaches", label)``, ``("label", label)``, ``("party", party)`` or
+#: ``("choice", name)``. The last three are expected numbers in one conversation.
+Quantity: TypeAlias = tuple[str, ...]
+
+DRAWS = 500
+_PRIOR = 0.5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    low: float | None = None
+    high: float | None = None
+
+
+class Analysis:
+    def __init__(self, spec: Spec, role: Party) -> None:
+        self._spec = spec
+        self._role = role
+        self._by_label: dict[str, list[Branch]] = {}
+        for branch in spec.branches:
+            self._by_label.setdefault(branch.label, []).append(branch)
+        again = repeatable(spec)
+        #: Labels that come at most once, whose expected number is their chance of coming.
+        self._once = {
+            label
+            for label, branches in self._by_label.items()
+            if len(branches) == 1 and branches[0] not in again
+        }
+
+    def _solve(self, weights: Sequence[Sequence[float]]) -> dict[Quantity, float]:
+        def flow(visits: list[float], branches: Sequence[Branch]) -> float:
+            pairs = ((visits[b.state.id], weights[b.state.id][b.position]) for b in branches)
+            return sum((count * weight for count, weight in pairs if weight), 0.0)
+
+        spec = self._spec
+        visits = expected_visits(spec, weights)
+        last = [branch for branch in spec.branches if branch.next is spec.end]
+        found: dict[Quantity, float] = {("ends",): min(1.0, flow(visits, last)) if visits else 1.0}
+        for party in ("client", "server"):
+            sent = [b for b in spec.branches if b.state.sender(self._role) == party]
+            found["party", party] = flow(visits, sent)
+        for label, branches in self._by_label.items():
+            until = visits if label in self._once else expected_visits(spec, weights, label)
+            found["reaches", label] = min(1.0, flow(until, branches))
+            found["label", label] = flow(visits, branches)
+        for state in spec.states:
+            found["choice", state.name] = flow(visits, state.branches)
+        return found
+
+    def as_specified(self) -> dict[Quantity, Estimate]:
+        solved = self._solve([probabilities(state) for state in self._spec.states])
+        return {quantity: Estimate(value) for quantity, value in solved.items()}
+
+    def as_observed(
+        self,
+        totals: Sequence[int],
+        stops: Mapping[int, int],
+        confidence: float,
+        draws: int = DRAWS,
+        progress: Callable[[], object] = lambda: None,
+    ) -> dict[Quantity, Estimate]:
+        """From the counts by branch, and the conversations that stopped at each state.
+
+        The intervals are quantiles over chains drawn from each state's Jeffreys posterior.
+        """
+        states, stopped, random = self._spec.states, Counter(stops), Random(0)
+        counts = [[totals[b.id] for b in state.branches] for state in states]
+
+        def shares(row: Sequence[float], stop: float) -> list[float]:
+            return [count / (sum(row) + stop) for count in row]
+
+        def draw(count: int) -> float:
+            return random.gammavariate(count + _PRIOR, 1)
+
+        best = self._solve(
+            [
+                shares(row, stopped[state.id])
+                if any(row) or stopped[state.id]
+                else probabilities(state)
+                for state, row in zip(states, counts, strict=True)
+            ]
+        )
+        samples = []
+        for _ in range(draws):
+            drawn = [
+                shares([*map(draw, row)], stopped[number] and draw(stopped[number]))
+                for number, row in enumerate(counts)
+            ]
+            samples.append(self._solve(drawn))
+            progress()
+        edge = max(0, math.floor((draws + 1) * (1 - confidence) / 2) - 1)
+        estimates = {}
+        for quantity, value in best.items():
+            ranked = sorted(sample[quantity] for sample in samples)
+            estimates[quantity] = Estimate(
+                value, min(value, ranked[edge]), max(value, ranked[-1 - edge])
+            )
+        return estimates

@@ -1,0 +1,95 @@
+"""A spec as a Markov chain: its probabilities, walks through it, and expected visits."""
+
+import math
+from collections.abc import Iterator, Sequence
+from random import Random
+
+from pstwisted.language.automaton import Branch, Spec, State
+
+
+def probabilities(state: State) -> list[float]:
+    """By position. Unchecked branches share evenly what the numbered ones leave."""
+    given = [branch.probability.value if branch.probability else None for branch in state.branches]
+    total = sum(filter(None, given))
+    if None not in given:
+        return [(value or 0) / total for value in given]
+    share = max(0.0, round(1 - total, 12)) / given.count(None)
+    return [share if value is None else value for value in given]
+
+
+def walk(spec: Spec, random: Random, weights: Sequence[Sequence[float]]) -> Iterator[Branch]:
+    """One conversation, drawn with those weights by state. It may never end."""
+    state = spec.entry
+    while state.branches:
+        (branch,) = random.choices(state.branches, weights[state.id])
+        yield branch
+        state = branch.next
+
+
+def expected_visits(spec: Spec, weights: Sequence[Sequence[float]], cut: str = "") -> list[float]:
+    """By state id, until the conversation ends, or takes a branch whose label is ``cut``.
+
+    A state's weights may add up to less than 1; the rest is the chance of stopping there.
+    States are eliminated one by one without subtraction (Grassmann, Taksar and Heyman), which
+    keeps a sparse chain sparse, and finds exactly the states that are never left.
+    """
+    size = len(spec.states)
+    onward: list[dict[int, float]] = [{} for _ in range(size)]
+    sources: list[set[int]] = [set() for _ in range(size)]
+    leaks = [max(0.0, round(1 - sum(row), 12)) for row in weights]
+    for branch in spec.branches:
+        here, there = branch.state.id, branch.next.id
+        weight = weights[here][branch.position]
+        if there == size or branch.label == cut:
+            leaks[here] += weight
+        elif weight and there != here:
+            onward[here][there] = onward[here].get(there, 0.0) + weight
+            sources[there].add(here)
+    eliminated = []
+    for state in reversed(range(size)):
+        leaving = sum(onward[state].values()) + leaks[state]
+        inflows = {source: onward[source].pop(state) for source in sources[state]}
+        for target in onward[state]:
+            sources[target].discard(state)
+        for source, inflow in inflows.items():
+            leaks[source] += inflow * leaks[state] / leaving if leaving else inflow
+            for target, weight in onward[state].items():
+                if target != source and leaving:
+                    row = onward[source]
+                    row[target] = row.get(target, 0.0) + inflow * weight / leaving
+                    sources[target].add(source)
+        eliminated.append((inflows, leaving))
+    visits: list[float] = []
+    for inflows, leaving in reversed(eliminated):
+        arriving = (
+            sum(visits[s] * inflow for s, inflow in inflows.items() if inflow) if visits else 1
+        )
+        visits.append(arriving / leaving if leaving else math.inf if arriving else 0.0)
+    return visits
+
+
+def repeatable(spec: Spec) -> set[Branch]:
+    """The branches that one conversation can take more than once (by Kosaraju's algorithm)."""
+    order: list[State] = []
+    seen = {spec.entry}
+    path = [(spec.entry, iter(spec.entry.branches))]
+    while path:
+        state, branches = path[-1]
+        branch = next((b for b in branches if b.next not in seen), None)
+        if branch:
+            seen.add(branch.next)
+            path.append((branch.next, iter(branch.next.branches)))
+        else:
+            order.append(path.pop()[0])
+    sources: dict[State, list[State]] = {state: [] for state in order}
+    for branch in spec.branches:
+        sources[branch.next].append(branch.state)
+    component: dict[State, State] = {}
+    for root in reversed(order):
+        waiting = [root]
+        while waiting:
+            state = waiting.pop()
+            if state not in component:
+                component[state] = root
+                waiting += sources[state]
+    return {branch for branch in spec.branches if component[branch.state] is component[branch.next]}

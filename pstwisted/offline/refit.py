@@ -1,0 +1,104 @@
+"""Writing counted traffic back into a spec's text. Only brackets and our own marks change."""
+
+import math
+import re
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pstwisted.language.automaton import Spec, State
+from pstwisted.language.probability import Probability
+
+MIN_VISITS = 30
+#: A branch must be taken, and passed over, at least so often.
+MIN_COUNT = 5
+
+_MARK = "# too little data: "
+_OLD_MARK = re.compile(rf"[ \t]*{_MARK}.*")
+
+
+def _rounded(counts: Sequence[int]) -> list[float]:
+    """Shares with two significant digits or more, which add up to exactly 1."""
+    total = sum(counts)
+    least = min(count for count in counts if count)
+    scale = 10 ** max(3, math.ceil(math.log10(total / least)) + 1)
+    units = [count * scale // total for count in counts]
+    by_remainder = sorted(range(len(counts)), key=lambda at: -(counts[at] * scale % total))
+    for at in by_remainder[: scale - sum(units)]:
+        units[at] += 1
+    return [unit / scale for unit in units]
+
+
+def refit(spec: Spec, totals: Sequence[int], only_numbered: bool = False) -> tuple[str, int]:
+    """The new text, and how many branches had too little data.
+
+    A branch keeps its sides, and ``[*]`` stays. A choice with too few visits stays as it is.
+    """
+    text = spec.source.text
+    edits: list[tuple[int, int, str]] = []
+    marks: dict[int, list[str]] = {}
+    brackets = _brackets(spec)
+    for state in spec.states:
+        for position, bracket, mark in _fit(state, totals, only_numbered):
+            start, end = state.branches[position].probability_span
+            if bracket is not None:
+                edits.append((start, end, bracket))
+            if mark:
+                marks.setdefault(_line_end(text, end, brackets), []).append(mark)
+    edits += [(at, at, f"  {_MARK}{', '.join(found)}") for at, found in marks.items()]
+    edits += [
+        (*old.span(), "") for old in _OLD_MARK.finditer(text) if not _inside(old.end(), brackets)
+    ]
+    pieces, done = [], 0
+    for start, end, new in sorted(edits, key=lambda edit: edit[:2]):
+        pieces += [text[done:start], new]
+        done = end
+    return "".join(pieces) + text[done:], sum(map(len, marks.values()))
+
+
+def _fit(
+    state: State, totals: Sequence[int], only_numbered: bool
+) -> list[tuple[int, str | None, str | None]]:
+    """Positions, each with its new bracket and its mark, if it gets them."""
+    counts = [totals[branch.id] for branch in state.branches]
+    visits = sum(counts)
+    shares = _rounded(counts) if visits >= MIN_VISITS else None
+    fitted: list[tuple[int, str | None, str | None]] = []
+    for branch, count in zip(state.branches, counts, strict=True):
+        start, end = branch.probability_span
+        old = branch.probability
+        if len(counts) == 1 or (old is None and (start != end or only_numbered)):
+            continue
+        mark = f"{branch.label} {count} of {visits}"
+        if shares is None:
+            fitted.append((branch.position, None, mark))
+        elif min(count, visits - count) < MIN_COUNT:
+            fitted.append((branch.position, "" if old else None, mark))
+        else:
+            new = replace(old or Probability(0), value=shares[branch.position])
+            fitted.append((branch.position, str(new), None))
+    return fitted
+
+
+def _brackets(spec: Spec) -> list[tuple[int, int]]:
+    text = spec.source.text
+    spans = [branch.probability_span for branch in spec.branches]
+    for assertion in filter(None, (branch.assertion for branch in spec.branches)):
+        start = assertion.place.offset
+        spans.append(
+            (start, text.index("]", text.index(assertion.text, start) + len(assertion.text)) + 1)
+        )
+    return sorted(spans)
+
+
+def _inside(offset: int, brackets: list[tuple[int, int]]) -> bool:
+    at = bisect_right(brackets, (offset, 0))
+    return at > 0 and offset < brackets[at - 1][1]
+
+
+def _line_end(text: str, offset: int, brackets: list[tuple[int, int]]) -> int:
+    """Where a comment can go: the first line end from ``offset`` on that is in no bracket."""
+    end = text.find("\n", offset)
+    while end >= 0 and _inside(end, brackets):
+        end = text.find("\n", end + 1)
+    return len(text) if end < 0 else end

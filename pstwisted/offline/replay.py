@@ -1,0 +1,167 @@
+"""Stepping recorded conversations through the core that the live monitor uses."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Iterable
+from itertools import chain
+
+from pstwisted.language.automaton import Branch, Spec
+from pstwisted.language.directives import OTHER_PARTY, Party
+from pstwisted.language.sorts import TEXT_SORTS
+from pstwisted.managers.line import LineManager
+from pstwisted.managers.registry import ManagerClass, infer_role
+from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.core import Breach, Cursor
+from pstwisted.monitor.events import SessionStarted
+from pstwisted.monitor.message import Message
+from pstwisted.monitor.payloads import UNKNOWN
+from pstwisted.monitor.policy import Judging, Policy
+from pstwisted.monitor.recording import signature
+from pstwisted.offline.trace import Record
+
+#: Completed conversations that are kept whole, in case a message follows their end.
+_LINGERING = 1000
+
+
+class Replay:
+    """``counting`` follows the labels only: no statistics, and no assertions."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        manager: ManagerClass,
+        judging: Judging,
+        records: Iterable[Record],
+        counting: bool = False,
+    ) -> None:
+        rest = iter(records)
+        first = next(rest, None)
+        self._records = chain([first], rest) if first else rest
+        self._manager = manager
+        self._counting = counting
+        judging = {"role": infer_role(spec, manager) or _role_from(spec, first), **judging}
+        if counting:
+            judging |= {"method": "normal", "helpers": dict.fromkeys(spec.helper_calls, bool)}
+        self.policy = Policy(spec, **judging)
+        if counting:
+            self.policy.points = [None] * len(spec.states)
+        self.bus = Bus()
+        self.conversations = self.messages = 0
+        #: Assertions that read a value which the trace lacks.
+        self.unverified = 0
+        #: By state id, the conversations that stopped there.
+        self.stops: Counter[int] = Counter()
+        #: The trace's line that is being judged.
+        self.line = 0
+        self._open: dict[str, Cursor] = {}
+        self._lingering: OrderedDict[str, Cursor] = OrderedDict()
+        #: The length of each completed conversation; None for one that is over otherwise.
+        self._closed: dict[str, int | None] = {}
+        self._folded = {label.casefold(): label for label in spec.labels}
+
+    async def run(self) -> None:
+        """This suspends only while a helper does."""
+        for record in self._records:
+            cursor = self._open.get(record.session) or self._cursor(record)
+            if cursor is None:
+                continue
+            self.line = record.line
+            self.messages += 1
+            message = self._message(record)
+            if "fault" in record.fields and self._repeat_fault(cursor, record, message):
+                self._end(cursor, "violation")
+                continue
+            if cursor.is_farewell(record.party, message):
+                cursor.index += 1
+                self._end(cursor, f"{record.party}_closed" if cursor.turn else "completed")
+                continue
+            try:
+                branch = cursor.match(record.party, message)
+                if branch.params:
+                    message.payload = _payload(branch, record)
+                    cursor.bind(branch, message)
+                if branch.assertion and not self._counting:
+                    self.unverified += not await cursor.verify(branch)
+            except Breach as breach:
+                cursor.violate(record.party, breach, message)
+                self._end(cursor, "violation")
+                continue
+            cursor.advance(branch)
+            if not cursor.turn:
+                self._linger(cursor)
+        for cursor in [*self._lingering.values(), *self._open.values()]:
+            self._end(cursor, f"{cursor.turn}_closed" if cursor.turn else "completed")
+
+    def _cursor(self, record: Record) -> Cursor | None:
+        session = record.session
+        if session in self._lingering:
+            cursor = self._lingering.pop(session)
+        else:
+            cursor = Cursor(self.policy, self.bus, session, record.fields.get("client"))
+            if session not in self._closed:
+                self.conversations += 1
+                cursor.emit(SessionStarted)
+            elif (length := self._closed[session]) is None:
+                return None
+            else:
+                cursor.state, cursor.index = self.policy.spec.end, length
+        self._open[session] = cursor
+        return cursor
+
+    def _message(self, record: Record) -> Message:
+        labels = tuple(record.fields.get("labels") or self._manager.offers(record.label))
+        if issubclass(self._manager, LineManager) and labels[0] not in self.policy.spec.labels:
+            labels = (self._folded.get(labels[0].casefold(), labels[0]), *labels[1:])
+        message = Message(labels, None)
+        message.farewell = (
+            bool(record.fields.get("farewell")) or labels[0] in self._manager.farewells
+        )
+        return message
+
+    def _repeat_fault(self, cursor: Cursor, record: Record, message: Message) -> bool:
+        """Repeat a violation whose cause the trace cannot hold, if this spec would find it too."""
+        fault = record.fields["fault"]
+        reason, detail = fault["reason"], str(fault.get("detail", ""))
+        if "index" in fault:
+            taken = (b for b in reversed(cursor.recent) if b.label in message.labels)
+            breach = Breach(reason, detail, next(taken, None))
+            cursor.violate(record.party, breach, message, fault["index"])
+        elif "branch" in fault:
+            try:
+                branch = cursor.match(record.party, message)
+            except Breach:
+                return False
+            if signature(branch) != fault["branch"] and reason != "framing":
+                return False
+            cursor.violate(record.party, Breach(reason, detail, branch), message)
+        elif reason == "framing":
+            cursor.violate(record.party, Breach(reason, detail), None)
+        else:
+            return False
+        return True
+
+    def _linger(self, cursor: Cursor) -> None:
+        self._lingering[cursor.session] = self._open.pop(cursor.session)
+        if len(self._lingering) > _LINGERING:
+            self._end(self._lingering.popitem(last=False)[1], "completed")
+
+    def _end(self, cursor: Cursor, reason: str) -> None:
+        self._open.pop(cursor.session, None)
+        if cursor.session not in self._closed:
+            self.stops[cursor.state.id] += 1
+            cursor.end(reason)
+        self._closed[cursor.session] = cursor.index if reason == "completed" else None
+
+
+def _role_from(spec: Spec, first: Record | None) -> Party:
+    if first is None:
+        return "client"
+    return first.party if spec.entry.sends else OTHER_PARTY[first.party]
+
+
+def _payload(branch: Branch, record: Record) -> dict[str, object] | None:
+    """Text that the record leaves out may have been withheld, so it is unknown, not missing."""
+    given = record.fields.get("payload")
+    if given is None:
+        return None
+    unknown = dict.fromkeys((p.name for p in branch.params if p.sort in TEXT_SORTS), UNKNOWN)
+    return {**unknown, **given, **dict.fromkeys(record.fields.get("withheld", ()), UNKNOWN)}

@@ -1,0 +1,102 @@
+"""Reading a trace. The format is in docs/formats.md."""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from pstwisted.errors import InputError, printable
+from pstwisted.language.directives import Party
+from pstwisted.textfiles import open_text, repair
+
+_SESSION = re.compile(r'"session":\s*"([^"\\]*)"')
+_STRING_OR_SPACE = re.compile(r'("(?:[^"\\]|\\.)*")|[^\S ]')
+_OPTIONAL = {
+    "payload": (dict, "an object"),
+    "labels": (list, "a list"),
+    "withheld": (list, "a list"),
+    "sorts": (dict, "an object"),
+    "fault": (dict, "an object"),
+    "client": (str, "text"),
+}
+_FAULTS = ("label", "payload", "assertion", "framing")
+
+
+@dataclass(slots=True)
+class Record:
+    line: int
+    session: str
+    party: Party
+    label: str
+    #: The whole object, in which the optional keys are known to be well formed.
+    fields: dict[str, Any] = field(repr=False)
+
+
+def read_trace(path: str, note: Callable[[str], object]) -> Iterator[Record]:
+    """The records in order. A line that was cut off is noted, and ends its conversation."""
+    broken: set[str] = set()
+    with open_text(path) as file:
+        for number, text in enumerate(file, 1):
+            line, guessed = repair(text)
+            line = line.strip().strip("\0\x1a")
+            if not line:
+                continue
+            try:
+                fields = _decode(line)
+                if fields is None:
+                    note(f"{path}:{number}: this line is cut off; its conversation ends before it")
+                    broken.update(_SESSION.findall(line)[:1])
+                    continue
+                record = _record(number, fields)
+            except ValueError as error:
+                raise InputError(f"{path}:{number}: {printable(str(error))}") from None
+            if guessed and "" not in broken:
+                note(f"{path}:{number}: this is not UTF-8, so it is read as Windows-1252")
+                broken.add("")
+            if record.session not in broken:
+                yield record
+
+
+def _decode(line: str) -> Any:
+    try:
+        return json.loads(line)
+    except RecursionError:
+        raise ValueError("this line is nested too deeply") from None
+    except json.JSONDecodeError as error:
+        if (spaced := _STRING_OR_SPACE.sub(lambda m: m[1] or " ", line)) != line:
+            return _decode(spaced)
+        unfinished = re.fullmatch(r"[\w.+\\-]{0,6}", line[error.pos :])
+        if line.startswith('{"'[: len(line)]) and (unfinished or "Unterminated" in error.msg):
+            return None
+        problem = f"this is not JSON at column {error.colno}: {error.msg}"
+        raise ValueError(f"{problem}; a trace has one object a line") from None
+
+
+def _record(number: int, fields: Any) -> Record:
+    if not isinstance(fields, dict):
+        raise ValueError("a trace has one JSON object a line")
+    if "event" in fields and "from" not in fields:
+        raise ValueError("this is an event log; a trace is what --record writes")
+    session, party, label = fields.get("session"), fields.get("from"), fields.get("label")
+    if type(session) not in (str, int) or session == "":
+        raise ValueError('"session" must name the conversation')
+    if party not in ("client", "server"):
+        raise ValueError('"from" must be "client" or "server"')
+    if not (isinstance(label, str) and label):
+        raise ValueError('"label" must be the name of the message')
+    for key in fields.keys() & _OPTIONAL.keys():
+        kind, words = _OPTIONAL[key]
+        if fields[key] is None:
+            del fields[key]
+        elif not isinstance(fields[key], kind):
+            raise ValueError(f'"{key}" must be {words}')
+        elif key in ("labels", "withheld", "sorts"):
+            items = fields[key].values() if key == "sorts" else fields[key]
+            if not all(isinstance(item, str) for item in items):
+                raise ValueError(f'"{key}" must hold text')
+    if (fault := fields.get("fault")) is not None and (
+        fault.get("reason") not in _FAULTS or not isinstance(fault.get("index", 0), int)
+    ):
+        raise ValueError('"fault" is not as --record writes it')
+    return Record(number, str(session), party, label, fields)

@@ -1,0 +1,217 @@
+"""Checking your own protocols against a spec: in memory, with no reactor, from any test runner."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from random import Random
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from twisted.internet.interfaces import IProtocol, IProtocolFactory
+from twisted.internet.protocol import Factory, Protocol
+from twisted.internet.task import Clock
+
+from pstwisted.language.automaton import Spec
+from pstwisted.managers.channels import InProcess
+from pstwisted.monitor.conduct import Outcome, StartTLS
+from pstwisted.monitor.events import Event, SessionEnded
+from pstwisted.monitor.limits import Ending, Limits
+from pstwisted.monitor.policy import SpecLike, as_spec
+from pstwisted.offline.peer import Payloads, Peer
+from pstwisted.proxy.factory import MonitorFactory, MonitorOptions
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+__all__ = ["Coverage", "Transcript", "assert_conforms", "simulate"]
+
+#: A protocol, its class or its factory; a party on channels; or the bytes that a party sends.
+_Party: TypeAlias = (
+    IProtocol | Callable[[], IProtocol] | IProtocolFactory | InProcess | Sequence[bytes]
+)
+
+_PATIENCE = 60.0
+_SHOWN = 40
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """One conversation. ``messages`` are the records of a trace."""
+
+    messages: tuple[Mapping[str, Any], ...]
+    events: tuple[Event, ...]
+    outcome: Outcome
+
+    @property
+    def labels(self) -> list[str]:
+        return [message["label"] for message in self.messages]
+
+    def __str__(self) -> str:
+        lines = []
+        for index, message in enumerate(self.messages, 1):
+            values = (
+                f"{k}={json.dumps(v, default=repr)}" for k, v in message.get("payload", {}).items()
+            )
+            lines.append(f"{index:5}  {message['from']}: {message['label']}({', '.join(values)})")
+        hidden = len(lines) - _SHOWN
+        return "\n".join([f"       ({hidden} earlier)", *lines[hidden:]] if hidden > 0 else lines)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What `simulate` reached. A branch is named ``choice:Label``."""
+
+    counts: Mapping[str, int]
+    #: How many conversations ended for each reason.
+    endings: Mapping[str, int]
+
+    @property
+    def unreached(self) -> list[str]:
+        return [branch for branch, count in self.counts.items() if not count]
+
+    def __str__(self) -> str:
+        reached = f"{len(self.counts) - len(self.unreached)} of {len(self.counts)} branches reached"
+        return f"{reached}; never {', '.join(self.unreached)}" if self.unreached else reached
+
+
+def assert_conforms(
+    spec: SpecLike,
+    *,
+    client: _Party,
+    server: _Party,
+    complete: bool = False,
+    strict: bool = False,
+    max_messages: int = 10_000,
+    clock: Clock | None = None,
+    **options: Unpack[MonitorOptions],
+) -> Transcript:
+    """Let two parties talk. A violation, or a server that falls silent, is an `AssertionError`.
+
+    So is not reaching ``end``, if ``complete``; and a warning that stands, if ``strict``.
+    ``clock`` is the one that the parties' timers use. It is advanced as they need.
+    """
+    bench = _Bench(as_spec(spec), _prepared(server), clock, options)
+    transcript = bench.run(_prepared(client), max_messages, "")
+    outcome = transcript.outcome
+    if complete and outcome.reason != "completed":
+        bench.fail("the conversation did not reach its end", transcript)
+    if strict and outcome.warnings:
+        bench.fail(outcome.warnings[0].describe(), transcript, outcome.warnings[0].choice)
+    return transcript
+
+
+def simulate(
+    spec: SpecLike,
+    *,
+    client: _Party | None = None,
+    server: _Party | None = None,
+    conversations: int = 100,
+    seed: int = 0,
+    payloads: Payloads | None = None,
+    max_messages: int = 1000,
+    clock: Clock | None = None,
+    **options: Unpack[MonitorOptions],
+) -> Coverage:
+    """Drive a client or a server with a simulated peer. It fails as `assert_conforms` does."""
+    if (client is None) == (server is None):
+        raise TypeError("give either client or server; the other is simulated")
+    random = Random(seed)
+    peer = InProcess(lambda channel: Peer(bench.factory.policy, random, payloads or {})(channel))
+    bench: _Bench = _Bench(
+        as_spec(spec), peer if server is None else _prepared(server), clock, options
+    )
+    endings: Counter[str] = Counter()
+    for number in range(1, conversations + 1):
+        which = f" in conversation {number} of seed {seed}"
+        transcript = bench.run(peer if client is None else _prepared(client), max_messages, which)
+        endings[transcript.outcome.reason] += 1
+    policy = bench.factory.policy
+    counts = {f"{b.state.name}:{b.label}": policy.totals[b.id] for b in policy.spec.branches}
+    return Coverage(counts, dict(endings))
+
+
+class _Script(Protocol):
+    """Sends all its bytes at once. The monitor lets each message through in its turn."""
+
+    transport: Any
+
+    def __init__(self, chunks: Sequence[bytes]) -> None:
+        self._chunks = [chunks] if isinstance(chunks, bytes) else chunks
+
+    def connectionMade(self) -> None:
+        self.transport.writeSequence(self._chunks)
+
+
+def _prepared(party: Any) -> Any:
+    if isinstance(party, InProcess) or hasattr(party, "buildProtocol"):
+        return party
+    if isinstance(party, Sequence):
+        return Factory.forProtocol(lambda: _Script(party))
+    is_instance = hasattr(party, "makeConnection") and not isinstance(party, type)
+    factory = Factory()
+    factory.buildProtocol = lambda addr: party if is_instance else party()  # type: ignore
+    return factory
+
+
+class _Bench:
+    def __init__(
+        self, spec: Spec, server: Any, clock: Clock | None, options: MonitorOptions
+    ) -> None:
+        self._clock = clock or Clock()
+        defaults: MonitorOptions = {
+            "limits": Limits(idle_timeout=_PATIENCE),
+            "starttls": StartTLS(None, None),
+        }
+        self.factory = MonitorFactory(
+            spec, server, **(defaults | options | {"reactor": self._clock})
+        )
+
+    def run(self, client: Any, max_messages: int, which: str) -> Transcript:
+        factory, clock = self.factory, self._clock
+        messages: list[Mapping[str, Any]] = []
+        events: list[Event] = []
+
+        def record(message: Mapping[str, Any]) -> None:
+            messages.append(message)
+            if len(messages) >= max_messages:
+                for conversation in list(factory.conversations.values()):
+                    conversation.stop(Ending("shutdown", detail="max_messages was reached"))
+
+        factory.bus.recorders[:], factory.bus.observers[:] = [record], [events.append]
+        conversation = factory.converse(client)
+        outcomes: list[Outcome] = []
+        conversation.outcome().addCallback(outcomes.append)
+        while factory.conversations:
+            clock.advance(
+                max(0, min(c.getTime() for c in clock.getDelayedCalls()) - clock.seconds())
+            )
+        clock.advance(0)
+        (outcome,) = outcomes
+        transcript = Transcript(tuple(messages), tuple(events), outcome)
+        sides = (conversation.client, conversation.server)
+        failures = [side.transport.other.failure for side in sides if side.transport]
+        if failure := next(filter(None, [outcome.failure, *failures]), None):
+            problem = f"{failure.type and failure.type.__name__} was raised{which}: {failure.value}"
+            raise AssertionError(self._report(problem, transcript)) from failure.value
+        if violation := outcome.violation:
+            self.fail(violation.describe() + which, transcript, violation.place)
+        ending = conversation.ending
+        assert ending
+        if outcome.reason == "timeout" and ending.party != "client":
+            self.fail(f"the server fell silent{which}", transcript)
+        if outcome.reason in ("limit", "error", "upstream_unavailable"):
+            self.fail(f"the conversation broke off{which}", transcript)
+        return transcript
+
+    def fail(self, problem: str, transcript: Transcript, where: str | None = None) -> None:
+        raise AssertionError(self._report(problem, transcript, where))
+
+    def _report(self, problem: str, transcript: Transcript, where: str | None = None) -> str:
+        spec = self.factory.policy.spec
+        ended = next(event for event in transcript.events if isinstance(event, SessionEnded))
+        places = {state.name: state.place for state in (*spec.states, spec.end)}
+        places |= {str(item.place): item.place for item in (*spec.states, *spec.branches)}  # type: ignore
+        place = places.get(where or ended.choice, spec.entry.place)
+        return f"{problem}\n\n{transcript}\n       {ended.describe()}\n\n{place}\n{place.excerpt()}"
