@@ -73,6 +73,11 @@ class Checker(Phase):
             target = source.peer
             if source.body or target.stalled or self._parting or self._resting or not self.active:
                 break
+            if target.body and (source is self.client or not state.branches):
+                # Were the next message refused now, the answer before it would be cut short.
+                if source.lost or (source.eof and not source.held):
+                    self._ran_dry(source)
+                break
             if not state.branches:
                 self._linger()
                 break
@@ -312,16 +317,17 @@ class Checker(Phase):
             if self.server not in self._streams:
                 stop(self._parting if self.cursor.turn else Ending("completed"))
         elif waiting.eof and self.cursor.turn and not (waiting.held or waiting.body):
-            if waiting.lost or (waiting is self.server and self.cursor.policy.server_speaks):
+            if waiting.lost or (not waiting.peer.half_close() and self.is_missed(waiting)):
                 stop(left(waiting))
-            else:
-                waiting.peer.half_close()
+
+    def is_missed(self, side: ConnectionManager) -> bool:
+        return side is self.server and self.cursor.policy.server_speaks
 
     def _linger(self) -> None:
         """The spec is at its end. Anything more is a violation, until either party closes."""
         for side in (self.client, self.server):
             try:
-                message = None if side.body else side.poll()
+                message = side.poll()
             except FramingError as error:
                 self._breach(side, Breach("framing", str(error)), None)
                 return
@@ -329,7 +335,7 @@ class Checker(Phase):
                 self._job = self._examine(side, message)
                 self.conversation.wake()
                 return
-        if not self._streams and (self.client.eof or self.server.eof):
+        if self.client.eof or self.server.eof:
             self.conversation.stop(Ending("completed"))
 
     def overdue(self, quiet: float) -> Ending | None:

@@ -54,11 +54,15 @@ class Phase:
             return Ending("upstream_unavailable", "server", "connect-timeout")
         return Ending("timeout", "server", "connect-timeout")
 
+    def is_missed(self, side: ConnectionManager) -> bool:
+        """Whether a party that has stopped sending has most likely gone altogether."""
+        return False
+
     def outstayed(self, quiet: float) -> Ending | None:
         """The ending that is due because one party has closed and the other is silent."""
         for side in (self.client, self.server):
             if side.eof and not side.peer.stalled:
-                gone = side.lost or (side is self.server and side.held)
+                gone = side.lost or self.is_missed(side)
                 if quiet >= (min(MOMENT, self.limits.linger) if gone else self.limits.linger):
                     return left(side)
         return None

@@ -100,7 +100,7 @@ class Supervisor(Service):
         port.stopReading()
         self.reactor = reactor
         self.hear = hear
-        self._socket = port.getHandle()
+        self._socket = port.socket
         self._size = size
         self._command = [sys.executable, "-m", module]
         self._settings = settings

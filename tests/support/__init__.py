@@ -1,0 +1,1 @@
+"""What tests and benchmarks share: real servers, a monitor process, and an in-memory rig."""
