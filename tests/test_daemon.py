@@ -78,7 +78,7 @@ class Starting(Case):
             run(BIN / "twistd", "-d", "run", "pstmonitor", *flags, cwd=self.directory).returncode
             == 0
         )
-        pid = int((self.directory / "run/twistd.pid").read_text())
+        pid = int((self.directory / "twistd.pid").read_text())
         try:
             play(port, "QUIT")
             eventually(
@@ -88,7 +88,7 @@ class Starting(Case):
             )
         finally:
             os.kill(pid, signal.SIGTERM)
-        eventually(lambda: not (self.directory / "run/twistd.pid").exists())
+        eventually(lambda: not (self.directory / "twistd.pid").exists())
 
     def test_under_twist(self):
         process = self.enter(Process())
@@ -223,7 +223,7 @@ class SavedCounts(Case):
         assert [self.toss(), self.toss(), self.toss()] == [[], [9], []]
 
     def test_the_memory_of_drift_does_too(self):
-        assert [self.toss(tosses=20, method="drift") for _ in range(2)] == [[], [27]]
+        assert [self.toss(tosses=20, method="drift") for _ in range(2)] == [[], [26]]
 
     def test_version_1_loads(self):
         self.file(

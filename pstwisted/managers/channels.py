@@ -76,6 +76,8 @@ class Channel:
         manager = self._manager
         manager.post(Message((label,), payload))
         branch = self._state.by_label.get(label)
+        if branch is None:
+            manager.farewell(Ending("violation"))
         return Channel(manager, branch.next if branch else manager.spec.end)
 
     def receive(self) -> Deferred[Received]:

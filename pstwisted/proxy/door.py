@@ -55,6 +55,7 @@ class Door(Protocol):
     def _refuse(self, problem: str) -> None:
         peer = show_address(self.transport.getPeer())
         _log.warn("refused {peer}: {problem} (--accept-proxy)", peer=peer, problem=problem)
+        self.connectionLost()
         self.transport.abortConnection()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:

@@ -106,6 +106,9 @@ class _Session(smtp.ESMTP):
         else:
             self.sendCode(502, b"TLS is not available")
 
+    def ext_AUTH(self, rest: bytes) -> None:
+        self.sendCode(502, b"No login is needed")
+
     def do_NOOP(self, rest: bytes) -> None:
         self.sendCode(250, b"Ok")
 

@@ -25,6 +25,7 @@ FOLD = 10.0
 MAX_WAITING = 1000
 
 _log = Logger(namespace="pstmonitor")
+_STOPPING = "the monitor is stopping"
 
 
 def http_url(text: str, what: str) -> str:
@@ -97,7 +98,7 @@ class Webhook(Service):
             alert = self._queue.popleft()
             del self._unsent[alert.key]
             self._folds[alert.key] = self._reactor.callLater(FOLD, self._release, alert.key)
-            problem: str | None = "the monitor is stopping"
+            problem: str | None = _STOPPING
             try:
                 problem = await self._deliver(alert)
             finally:
@@ -158,11 +159,18 @@ class Webhook(Service):
         for key, call in list(self._folds.items()):
             call.cancel()
             self._release(key)
-        sender = self._sender or succeed(None)
-        return sender.addTimeout(TIMEOUT / 2, self._reactor).addBoth(self._abandon)
+        deadline = self._reactor.callLater(TIMEOUT / 2, self._abandon)
 
-    def _abandon(self, _: object) -> None:
-        for call in self._folds.values():
-            call.cancel()
+        def stopped(_: object) -> None:
+            for call in (deadline, *self._folds.values()):
+                if call.active():
+                    call.cancel()
+
+        return (self._sender or succeed(None)).addBoth(stopped)
+
+    def _abandon(self) -> None:
         if self._unsent:
-            self._drop(sum(1 + a.repeats for a in self._unsent.values()), "the monitor is stopping")
+            self._drop(sum(1 + alert.repeats for alert in self._unsent.values()), _STOPPING)
+        self._queue.clear()
+        if self._sender:
+            self._sender.cancel()

@@ -57,8 +57,8 @@ class Process:
         with open(self.directory / "output", "ab") as output:
             self.process = subprocess.Popen(
                 [str(part) for part in command],
-                **{"stdout": output, "stderr": output, "cwd": self.directory} | options,
-                stdin=subprocess.DEVNULL,
+                **{"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output} | options,
+                cwd=self.directory,
                 start_new_session=True,
             )
 
@@ -103,6 +103,15 @@ class Process:
         """In bytes."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(re.search(rf"{key}:\s*(\d+)", status)[1]) * 1024
+
+    def cpu(self):
+        """In seconds, with that of its children."""
+        total, waiting = 0, [self.process.pid]
+        for pid in waiting:
+            for task in Path(f"/proc/{pid}/task").iterdir():
+                total += int((task / "schedstat").read_text().split()[0])
+                waiting += (task / "children").read_text().split()
+        return total / 1e9
 
     def sockets(self):
         links = []

@@ -1,0 +1,25 @@
+import argparse
+import os
+import platform
+import resource
+
+import twisted
+
+from benchmarks import fleet, latency, memory, methods, scaling, throughput
+
+PARTS = {
+    m.__name__.rpartition(".")[2]: m for m in (latency, throughput, memory, scaling, fleet, methods)
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks")
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (default: all)")
+parser.add_argument("--scale", type=float, default=1, help="multiplies the amount of traffic")
+parser.add_argument("--plot", default="latency.png", metavar="FILE", help="(default latency.png)")
+settings = parser.parse_args()
+if unknown := set(settings.parts) - set(PARTS):
+    parser.error(f"no such part: {', '.join(unknown)}")
+resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+print(f"{os.cpu_count()} cores, Python {platform.python_version()}, Twisted {twisted.__version__}")
+for name in settings.parts or PARTS:
+    print(f"\n## {PARTS[name].__doc__.splitlines()[0]}\n", flush=True)
+    PARTS[name].run(settings)

@@ -1,0 +1,96 @@
+import re
+from random import Random
+
+from pstwisted import load_spec, parse_spec
+from tests.support.base import Case, pstmonitor
+from tests.support.rig import simulated_trace
+
+
+def equivalent(one, other):
+    """Whether two specs allow the same conversations."""
+    waiting, seen = [(one.entry, other.entry)], set()
+    while waiting:
+        a, b = pair = waiting.pop()
+        if pair not in seen:
+            seen.add(pair)
+            if (a.sends, sorted(map(str, a.branches))) != (b.sends, sorted(map(str, b.branches))):
+                return False
+            waiting += [(branch.next, b.by_label[branch.label].next) for branch in a.branches]
+    return True
+
+
+class Fitting(Case):
+    def fit(self, text, counts, *flags):
+        labels = [label for label, count in counts.items() for _ in range(count)]
+        trace = self.trace({"session": "a", "from": "client", "label": label} for label in labels)
+        result = pstmonitor("learn", trace, "--spec", self.file("s.pst", text), *flags)
+        parse_spec(result.out)
+        return result.out
+
+    def test_only_the_numbers_change(self):
+        text = "# Mine.\nS = +{ !A()[0.5, *].S,  // why\n\t!B(n: Int)[n > 0].S, !C()[*].S, !D()[*,.1].S }"
+        counts = {"A": 10, "B": 20, "C": 30, "D": 40}
+        fitted = text.replace("0.5, *", "0.1,*").replace(",.1", ",0.4")
+        assert self.fit(text, counts, "--only-numbered") == fitted
+        assert self.fit(text, counts) == fitted.replace("Int)", "Int)[0.2]")
+
+    def test_thirds_add_up(self):
+        text = self.fit("S = +{ !A().S, !B().S, !C().S }", dict.fromkeys("ABC", 10))
+        assert re.findall(r"\[(.*?)\]", text) == ["0.334", "0.333", "0.333"]
+
+    def test_too_little_data_is_marked_until_there_is_more(self):
+        text = "S = +{\n !A()[0.2].S,\n !B()[0.2].S,\n !C(n: Int)[0.6][n\n > 0].S\n}\n"
+        assert re.sub("  #.*", "", self.fit(text, {"A": 3})) == text
+        thin = self.fit(text, {"A": 50, "B": 49, "C": 1})
+        assert "!A()[0.5]" in thin and "[n\n > 0].S  # too little data: C 1 of 100\n" in thin
+        assert self.fit(thin, {"A": 20, "B": 20, "C": 60}) == text
+
+    def test_a_trace_of_something_else(self):
+        trace = self.trace(simulated_trace("game", 3))
+        assert "none of its messages fits coin.pst" in self.refused(
+            "learn", trace, "--spec", "coin"
+        )
+
+
+class Drafting(Case):
+    def draft(self, records):
+        trace = self.trace(records)
+        spec = self.directory / "draft.pst"
+        assert pstmonitor("learn", trace, "-o", spec).status == 0
+        assert pstmonitor("replay", spec, trace).status == 0, spec.read_text()
+        return load_spec(spec)
+
+    def test_a_thousand_games_give_the_game(self):
+        for seed in range(5):
+            draft = self.draft(simulated_trace("game", 1000, seed))
+            assert equivalent(draft, load_spec("game")), draft.source.text
+            assert abs(draft.entry.by_label["Guess"].probability.value - 0.75) < 0.02
+
+    def test_one_endless_conversation(self):
+        for seed in range(5):
+            assert equivalent(
+                self.draft(simulated_trace("coin", 1, seed, limit=5000)), load_spec("coin")
+            )
+
+    def test_the_order_of_a_login_is_kept(self):
+        spec = parse_spec("S = !Hi().&{ ?No().S, ?Ok().T }\nT = +{ !Get().?Ok().T, !Bye() }")
+        assert equivalent(self.draft(simulated_trace(spec, 1000)), spec)
+
+    def test_a_draft_accepts_whatever_it_came_from(self):
+        for seed in range(40):
+            random = Random(seed)
+            states = [
+                f"S{n} = {opener}{{ {', '.join(f'{mark}{label}().S{random.randrange(6)}' for label in random.sample('ABCD', 2))} }}"
+                for n, (opener, mark) in enumerate(random.choices(["+!", "&?"], k=5))
+            ]
+            spec = parse_spec("\n".join([*states, "S5 = end"]))
+            assert self.draft(
+                simulated_trace(spec, random.choice([1, 5, 100]), seed, limit=15)
+            ).states
+        assert self.draft(simulated_trace("smtp", 200)).states
+
+    def test_parties_that_race_are_explained(self):
+        trace = self.trace(
+            {"session": party, "from": party, "label": "A"} for party in ("client", "server")
+        )
+        assert ":2: the server speaks here" in self.refused("learn", trace)
