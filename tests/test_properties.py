@@ -32,6 +32,7 @@ def play(link, messages, random):
     for party, _, data in messages:
         if party == "server" or not ahead:
             link.send(party, *cut(data, random))
+    link.rig.wait(0.5)
 
 
 class Properties(Case):

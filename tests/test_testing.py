@@ -1,7 +1,7 @@
 from twisted.internet.task import Clock
 from twisted.protocols.basic import LineReceiver
 
-from pstwisted import SpecError, parse_spec
+from pstwisted import SpecError, load_spec, parse_spec
 from pstwisted.proxy.maildir import MaildirServer
 from pstwisted.testing import assert_conforms, simulate
 from tests.support.base import Case
@@ -104,7 +104,8 @@ class Simulating(Case):
 
     def test_a_real_smtp_server(self):
         addresses = {label: {"addr": "a@example.org"} for label in ("MailFrom", "RcptTo")}
-        coverage = simulate(
-            "smtp", server=MaildirServer(self.directory, True), payloads=addresses, conversations=30
-        )
+        # The server does not offer CHUNKING, so a client would not try it.
+        spec = parse_spec(load_spec("smtp").source.text.replace("Bytes)", "Bytes)[0]"))
+        server = MaildirServer(self.directory, True)
+        coverage = simulate(spec, server=server, payloads=addresses, conversations=30)
         assert coverage.counts["Outcome:M250"] == len(list(self.directory.glob("new/*"))) > 0

@@ -17,7 +17,7 @@ from pstwisted.cli import flags
 from pstwisted.cli.assemble import Assembly, protocol_hint
 from pstwisted.errors import InputError
 from pstwisted.language.loader import find_spec, parse_spec
-from pstwisted.managers.fastpath import use_lean_polling
+from pstwisted.managers.fastpath import collect_less_often, use_lean_polling
 from pstwisted.managers.smtp import SMTPManager
 from pstwisted.monitor.bus import Bus
 from pstwisted.proxy.addresses import host_and_port, is_loopback, listen, show_address
@@ -27,7 +27,8 @@ from pstwisted.proxy.workers import Supervisor
 from pstwisted.report.board import Board
 from pstwisted.report.files import STDOUT, Appender, Files
 from pstwisted.report.gauges import Gauges
-from pstwisted.report.outputs import Outputs, event_logger
+from pstwisted.report.log import EventLog
+from pstwisted.report.outputs import Outputs
 from pstwisted.report.webhook import Webhook
 
 _log = Logger(namespace="pstmonitor")
@@ -63,6 +64,7 @@ class Deployment:
         self._add_serving()
         self._raise_descriptor_limit()
         use_lean_polling(reactor)
+        collect_less_often()
         self.service = InOrder(reactor, self._parts, self._announce, self.reload)
 
     def _check_address(self) -> None:
@@ -98,7 +100,7 @@ class Deployment:
         outputs = Outputs(self._appender.append, settings.events, settings.record, settings.csv)
         outputs.prepare(files)
         outputs.listen_to(bus)
-        bus.observers.append(event_logger(settings.quiet))
+        bus.observers.append(EventLog(self._reactor, settings.quiet))
         self._parts.append(self._appender)
         if settings.webhook:
             webhook = Webhook(self._reactor, settings.webhook, self._dropped)

@@ -21,7 +21,7 @@ from pstwisted.cli.assemble import Assembly
 from pstwisted.errors import InputError
 from pstwisted.language.compiler import compile_spec
 from pstwisted.language.source import Source
-from pstwisted.managers.fastpath import use_lean_polling
+from pstwisted.managers.fastpath import collect_less_often, use_lean_polling
 from pstwisted.proxy.pipe import NEWS, ORDERS, SOCKET, Unpacker, pack
 from pstwisted.proxy.service import InOrder, Listening
 from pstwisted.report.gauges import Gauges
@@ -146,6 +146,7 @@ def main() -> None:
     globalLogBeginner.beginLoggingTo([worker.log], redirectStandardIO=False)  # type: ignore
     StandardIO(worker, ORDERS, NEWS, reactor)  # type: ignore[call-arg]
     use_lean_polling(reactor)
+    collect_less_often()
     reactor.run()
 
 

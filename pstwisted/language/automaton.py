@@ -38,6 +38,8 @@ class Branch:
     assertion: Assertion | None
     #: Whether its payloads can decide a verdict, now or later, so that they must be decoded.
     inspected: bool
+    #: The names of its payloads, if they are all strings and it is not inspected.
+    text_names: tuple[str, ...] | None
     state: State = field(repr=False)
     next: State = field(repr=False)
     place: Place = field(repr=False)

@@ -144,6 +144,10 @@ class _Compiler:
     ) -> Branch:
         brackets = self.brackets[action]
         params = tuple(self.param(name, sort) for name, sort in action.params)
+        all_text = all(p.sort is Sort.STRING for p in params)
+        inspected = bool(brackets.assertion) or any(
+            p.asserted or p.sort not in TEXT_SORTS for p in params
+        )
         return Branch(
             id=number,
             position=position,
@@ -151,8 +155,8 @@ class _Compiler:
             params=params,
             probability=brackets.probability,
             assertion=brackets.assertion,
-            inspected=bool(brackets.assertion)
-            or any(p.asserted or p.sort not in TEXT_SORTS for p in params),
+            inspected=inspected,
+            text_names=tuple(p.name for p in params) if all_text and not inspected else None,
             state=state,
             next=states[self.resolver.resolve(action.then)],
             place=action.direction.place,

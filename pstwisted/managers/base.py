@@ -31,6 +31,17 @@ from pstwisted.monitor.message import (
 )
 
 _WINDOW = 128 * 1024
+_HARMLESS = frozenset(
+    {
+        "has_express",
+        "setup",
+        "close",
+        "farewell",
+        "connectionMade",
+        "connectionLost",
+        "idle_timeouts",
+    }
+)
 
 
 @implementer(IConnectionManager)
@@ -53,6 +64,12 @@ class ConnectionManager(Connection):
     #: The body that is being read.
     body: Body | None = None
     overrides_receive = False
+    on_channels = False
+    #: Whether the class wrote the methods of the express way, and no subclass has changed
+    #: what they stand in for.
+    has_express = False
+    #: The labels for which the express way calls `passed`.
+    notable: ClassVar[frozenset[str]] = frozenset()
 
     _mark = b"\n"
     _delivered: Message | None = None
@@ -61,6 +78,12 @@ class ConnectionManager(Connection):
 
     def __init_subclass__(cls) -> None:
         cls.overrides_receive = cls.receive is not ConnectionManager.receive
+        author = next(base for base in cls.__mro__ if "recognise" in vars(base))
+        cls.has_express = author is not ConnectionManager and all(
+            getattr(cls, name) == getattr(author, name)
+            for name in dir(author)
+            if not name.startswith("__") and name not in _HARMLESS
+        )
 
     def attach(
         self, party: Party, spec: Spec, limits: Limits, clock: IReactorTime | None = None
@@ -141,6 +164,27 @@ class ConnectionManager(Connection):
     def lines_so_far(self) -> bytes:
         """The bytes read since the last message, up to the end of the current line."""
         return self.pending[self._start : self._at]
+
+    # The express way, which only built-in managers have. See monitor/express.py.
+
+    def is_neutral(self) -> bool:
+        """Whether nothing said so far changes how a plain message is read."""
+        return True
+
+    def recognise(self, data: bytes) -> tuple[str, ...]:
+        """The labels, if the bytes are exactly one plain message. This changes nothing."""
+        return ()
+
+    def passed(self, label: str) -> None:
+        """Do to both managers what reading and sending that message would have done."""
+
+    def texts(self, names: tuple[str, ...], data: bytes) -> dict[str, str] | None:
+        """The payloads of a recognised message, if they are quickly had."""
+        return None
+
+    def spell(self, label: str, *values: object) -> bytes | None:
+        """What `send` would write, if that is quickly had; its effects then follow too."""
+        return None
 
     # LineReceiver's own API
 

@@ -32,10 +32,10 @@ class DottedBody(Body):
 
     def scan(self, data: bytes) -> int:
         count = len(data)
-        if b"." in data:
+        # Most chunks have no dot at the start of a line, and rfind says so fastest.
+        if b"." in data and (data[0] == 46 or data.rfind(b"\n.") >= 0):
             text = self._before + data
-            start = text.find(b"\n.", 1)
-            match = _LONE_DOT.search(text, start) if start >= 0 else None
+            match = _LONE_DOT.search(text, 1)
             if match:
                 count = match.start() - 1
                 if match[1] == b"\r\n" and text[match.start() - 1] == 13:
@@ -50,6 +50,11 @@ class DottedBody(Body):
 
     def content(self, raw: bytes) -> bytes:
         return (b"\r\n" + raw[:-3]).replace(b"\r\n.", b"\r\n")[2:]
+
+
+def is_whole_body(data: bytes) -> bool:
+    """Whether the data is plainly one `DottedBody`: no line but its last starts with a dot."""
+    return data[-5:] == b"\r\n.\r\n" and data[0] != 46 and data.rfind(b"\n.", 0, -4) < 0
 
 
 def dotted(content: bytes) -> bytes:

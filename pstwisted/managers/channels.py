@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from twisted.internet.defer import Deferred, fail, maybeDeferred, succeed
 from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
-from pstwisted.language.automaton import State
+from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import Party
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.monitor.events import expected_phrase
@@ -29,7 +29,7 @@ class ChannelError(Exception):
     """A channel was used twice, or in the wrong direction."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Received:
     """A message from the other party, and the channel on which to go on."""
 
@@ -60,30 +60,33 @@ class Channel:
         """The names of that message's payloads, in written order."""
         return tuple(param.name for param in self._state.by_label[label].params)
 
-    def _use(self, sending: bool) -> None:
-        state = self._state
+    def _refuse(self, verb: str) -> NoReturn:
+        name = self._state.name
         if self._used:
-            raise ChannelError(f"the channel at {state.name} was used; go on with the one it gave")
-        if not state.branches or (state.sends == self._manager.described) != sending:
-            self._manager.raise_if_closed()
-            verb = "send" if sending else "receive"
-            raise ChannelError(f"cannot {verb} at {state.name}: {expected_phrase(self.labels)}")
-        self._used = True
+            raise ChannelError(f"the channel at {name} was used; go on with the one it gave")
+        self._manager.raise_if_closed()
+        raise ChannelError(f"cannot {verb} at {name}: {expected_phrase(self.labels)}")
 
     def send(self, label: str, /, **payload: object) -> Channel:
         """Send a message. The monitor judges it like any other."""
-        self._use(sending=True)
-        manager = self._manager
-        manager.post(Message((label,), payload))
-        branch = self._state.by_label.get(label)
+        manager, state = self._manager, self._state
+        if self._used or state.sends != manager.described or not state.branches:
+            self._refuse("send")
+        self._used = True
+        branch, express = state.by_label.get(label), manager.express
+        if not (express and branch and express.post(manager, branch, payload)):
+            manager.post(Message((label,), payload))
         if branch is None:
             manager.farewell(Ending("violation"))
         return Channel(manager, branch.next if branch else manager.spec.end)
 
     def receive(self) -> Deferred[Received]:
         """The next message, or `ConversationClosed` if the conversation ends first."""
-        self._use(sending=False)
-        return self._manager.fetch(self._state)
+        manager, state = self._manager, self._state
+        if self._used or state.sends == manager.described or not state.branches:
+            self._refuse("receive")
+        self._used = True
+        return manager.fetch(state)
 
     def drain(self) -> Deferred[None]:
         """Fires when all that was sent has gone on. A party that only sends should await it."""
@@ -100,6 +103,7 @@ class InProcess:
 class ChannelManager(ConnectionManager):
     """Faces a function where other managers face a socket. The party closes by returning."""
 
+    on_channels = True
     #: Told what the party's function raised.
     crashed: Callable[[Failure], None]
 
@@ -108,7 +112,7 @@ class ChannelManager(ConnectionManager):
         self._function = party.function
         self._outbox: deque[Message] = deque()
         self._inbox: deque[Message] = deque()
-        self._fetching: tuple[Deferred[Received], State] | None = None
+        self.fetching: tuple[Deferred[Received], State] | None = None
         self._draining: list[Deferred[None]] = []
         self._closed: str | None = None
         self._unbroken = 0
@@ -137,19 +141,27 @@ class ChannelManager(ConnectionManager):
         return b""
 
     def send(self, message: Message) -> None:
-        if self._fetching:
-            (waiter, state), self._fetching = self._fetching, None
+        if self.fetching:
+            (waiter, state), self.fetching = self.fetching, None
             waiter.callback(self._received(message, state))
         elif not self.lost:
             self._inbox.append(message)
             self.stalled = len(self._inbox) >= _HIGH_WATER
 
+    def claim(
+        self, branch: Branch, payload: Mapping[str, Any]
+    ) -> tuple[Deferred[Received], Received]:
+        """Take the Deferred of a party that is known to be waiting, and what to fire it with."""
+        assert self.fetching
+        waiter, self.fetching = self.fetching[0], None
+        return waiter, Received(branch.label, payload, Channel(self, branch.next))
+
     def close(self) -> None:
         self.lost = True
         self._closed = self._closed or "the conversation has ended"
-        waiters: list[Deferred[Any]] = [self._fetching[0]] if self._fetching else []
+        waiters: list[Deferred[Any]] = [self.fetching[0]] if self.fetching else []
         waiters += self._draining
-        self._fetching, self._draining = None, []
+        self.fetching, self._draining = None, []
         for waiter in waiters:
             waiter.errback(ConversationClosed(self._closed))
 
@@ -177,11 +189,11 @@ class ChannelManager(ConnectionManager):
         if self._closed:
             return fail(ConversationClosed(self._closed))
         waiter: Deferred[Received] = Deferred(self._cancel)
-        self._fetching = (waiter, state)
+        self.fetching = (waiter, state)
         return waiter
 
     def _cancel(self, waiter: Deferred[Received]) -> None:
-        self._fetching = None
+        self.fetching = None
 
     def _received(self, message: Message, state: State) -> Received:
         label = message.labels[0]

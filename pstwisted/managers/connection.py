@@ -65,6 +65,8 @@ class Connection(LineReceiver):
     #: Called whenever there may be something new to do.
     wake: Callable[[], None] = staticmethod(_nothing)
     write: Callable[[bytes], None] = staticmethod(_nothing)
+    #: The monitor's express way, while it is open to this party.
+    express: Any = None
 
     #: The bytes being parsed. It is empty only when nothing at all is waiting.
     pending = b""
@@ -114,6 +116,8 @@ class Connection(LineReceiver):
         self.wake()
 
     def dataReceived(self, data: bytes) -> None:
+        if self.express is not None and self.express.carry(self, data):
+            return
         if self.pending:
             self._starved = False
             if self._backlog is None:
@@ -129,10 +133,10 @@ class Connection(LineReceiver):
 
     def readConnectionLost(self) -> None:
         self._mark_eof()
-        if self._closing:
-            self.transport.loseConnection()
-        else:
+        if not self._closing:
             self.wake()
+        if self._closing and not self.lost and not fastpath.close(self.transport):
+            self.transport.loseConnection()
 
     def writeConnectionLost(self) -> None:
         self._flushed = True
@@ -142,8 +146,8 @@ class Connection(LineReceiver):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._mark_eof()
         self.lost, self.stalled = True, False
-        self.reset = not reason.check(ConnectionDone)
-        if type(reason.value).__module__.startswith(("OpenSSL", "service_id")):
+        self.reset = not isinstance(reason.value, ConnectionDone)
+        if self.reset and type(reason.value).__module__.startswith(("OpenSSL", "service_id")):
             self.failure = printable(f"TLS failed: {reason.value!r}"[:300])
         self.write = _nothing
         if self._deadline and self._deadline.active():
@@ -232,8 +236,11 @@ class Connection(LineReceiver):
         if not self._shut and not self.lost and self._can_half_close():
             self._shut, self.stalled = True, False
             self.transport.unregisterProducer()
-            self.transport.loseWriteConnection()
             self.write = _nothing
+            if fastpath.shut_down(self.transport):
+                self._flushed = True
+            else:
+                self.transport.loseWriteConnection()
         return self._shut
 
     def close(self) -> None:
@@ -250,13 +257,14 @@ class Connection(LineReceiver):
             self.lost = True
         if self.lost:
             return
+        lingers = not self.eof and self.half_close()
+        if not lingers:
+            self.transport.unregisterProducer()
+            self.transport.loseConnection()
         if self._flushed:
             self.writeConnectionLost()
         else:
             self._give_up_after(self.patience, self.abort)
-        if self.eof or not self.half_close():
-            self.transport.unregisterProducer()
-            self.transport.loseConnection()
 
     def abort(self) -> None:
         """Close at once."""
@@ -269,7 +277,7 @@ class Connection(LineReceiver):
     def _give_up_after(self, seconds: float, action: Callable[[], object]) -> None:
         if self._deadline and self._deadline.active():
             self._deadline.cancel()
-        if self.clock:
+        if self.clock and not self.lost:
             self._deadline = self.clock.callLater(seconds, action)
 
     def start_tls(self, context: object) -> None:

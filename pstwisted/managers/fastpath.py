@@ -4,19 +4,43 @@ Where a check fails (TLS, another reactor, a test transport, a Twisted that has 
 get the public API instead. Setting ``PSTWISTED_PUBLIC_API=1`` makes every check fail.
 """
 
+import gc
 import os
 import select
+import socket
 from collections.abc import Callable
+from contextlib import suppress
+from time import monotonic
 from typing import Any
 
-from twisted.internet import tcp
+from twisted.internet import main, tcp
+from twisted.internet.abstract import FileDescriptor
 from twisted.logger import Logger
+from twisted.python.failure import Failure
 
 _log = Logger(namespace="pstmonitor")
+_serving = _log.failureHandler("while serving a connection")
+_ENABLED = (
+    not os.environ.get("PSTWISTED_PUBLIC_API")
+    and all(hasattr(tcp.Connection, name) for name in ("dataBuffer", "_writeDisconnected"))
+    and "_tempDataLen" in FileDescriptor.__init__.__code__.co_names
+)
+_DONE = Failure(main.CONNECTION_DONE)
+_READ_SIZE = 64 * 1024
+_LONGEST_STAY = 0.5
 
 
-def _enabled() -> bool:
-    return not os.environ.get("PSTWISTED_PUBLIC_API")
+def _is_plain(transport: Any) -> bool:
+    return (
+        _ENABLED
+        and isinstance(transport, tcp.Connection)
+        and not transport.TLS
+        and hasattr(transport, "socket")
+    )
+
+
+def _is_flushed(transport: Any) -> bool:
+    return _is_plain(transport) and not (transport._tempDataLen or transport.dataBuffer)
 
 
 def writer(transport: Any, protocol: object) -> Callable[[bytes], None]:
@@ -25,12 +49,7 @@ def writer(transport: Any, protocol: object) -> Callable[[bytes], None]:
     ``transport.write`` waits for a turn of the reactor, and changes the poll set twice.
     """
     write: Callable[[bytes], None] = transport.write
-    if not (
-        isinstance(transport, tcp.Connection)
-        and not transport.TLS
-        and all(hasattr(transport, name) for name in ("dataBuffer", "_tempDataLen", "socket"))
-        and _enabled()
-    ):
+    if not _is_plain(transport):
         return write
     # Endpoints put a wrapper between transport and protocol, which has done its job by now.
     if getattr(transport.protocol, "_wrappedProtocol", None) is protocol:
@@ -51,39 +70,88 @@ def writer(transport: Any, protocol: object) -> Callable[[bytes], None]:
     return write_now
 
 
+def shut_down(transport: Any) -> bool:
+    """``loseWriteConnection`` at once, if nothing is queued. The protocol is not called."""
+    if not _is_flushed(transport):
+        return False
+    with suppress(OSError):  # The next read meets the same error.
+        transport.socket.shutdown(socket.SHUT_WR)
+    transport._writeDisconnected = True
+    return True
+
+
+def close(transport: Any) -> bool:
+    """``loseConnection`` at once, if nothing is queued. Only for ``readConnectionLost``."""
+    if not _is_flushed(transport):
+        return False
+    transport.connectionLost(_DONE)
+    return True
+
+
+def collect_less_often() -> None:
+    """Keep the garbage collector from going over what start-up made, and from running often.
+
+    This changes the whole process, so only the plugin asks for it.
+    """
+    gc.freeze()
+    gc.set_threshold(20_000, 2, 5)
+
+
 def use_lean_polling(reactor: Any) -> bool:
     """Make an epoll reactor skip the logging context that it builds for every event.
 
     This changes the whole process, so only the plugin asks for it.
     """
-    needed = ("_poller", "_selectables", "_doReadOrWrite", "_disconnectSelectable")
+    needed = (
+        "_poller",
+        "_selectables",
+        "_doReadOrWrite",
+        "_disconnectSelectable",
+        "_newTimedCalls",
+        "_justStopped",
+    )
     if not (
         type(reactor).__name__ == "EPollReactor"
         and all(hasattr(reactor, name) for name in needed)
-        and _enabled()
+        and _ENABLED
     ):
         return False
     poll, selectables = reactor._poller.poll, reactor._selectables
-    readable = select.EPOLLIN
+    readable, plain = select.EPOLLIN, (tcp.Server, tcp.Client)
 
     def iterate(timeout: float | None) -> None:
-        for descriptor, event in poll(-1 if timeout is None else timeout, 256):
-            selectable = selectables.get(descriptor)
-            if selectable is None:
-                continue
-            try:
-                if event != readable:
-                    reactor._doReadOrWrite(selectable, descriptor, event)
+        """Serve plain reads until the main loop has something to do."""
+        deadline = monotonic() + (_LONGEST_STAY if timeout is None else min(timeout, _LONGEST_STAY))
+        while True:
+            only_reads = True
+            for descriptor, event in poll(timeout, 256):
+                selectable = selectables.get(descriptor)
+                if event != readable or type(selectable) not in plain or not selectable.connected:
+                    only_reads = False
+                    if selectable is not None:
+                        with _serving:
+                            reactor._doReadOrWrite(selectable, descriptor, event)
                     continue
+                why: Exception = main.CONNECTION_DONE
                 try:
-                    why = selectable.doRead()
-                except Exception as error:
-                    _log.failure("while reading from a connection")
-                    why = error
-                if why:
+                    data = selectable.socket.recv(_READ_SIZE)
+                except BlockingIOError:
+                    continue
+                except OSError:
+                    data, why = b"", main.CONNECTION_LOST
+                if data:
+                    try:
+                        selectable.protocol.dataReceived(data)
+                        continue
+                    except Exception as error:
+                        _log.failure("while reading from a connection")
+                        why = error
+                only_reads = False
+                with _serving:
                     reactor._disconnectSelectable(selectable, why, True)
-            except Exception:
-                _log.failure("while closing a connection")
+            timeout = deadline - monotonic()
+            if timeout <= 0 or not only_reads or reactor._newTimedCalls or reactor._justStopped:
+                return
 
     reactor.doIteration = iterate
     return True

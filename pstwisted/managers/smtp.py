@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from pstwisted.language.directives import Party
 from pstwisted.language.sorts import to_wire
-from pstwisted.managers.bodies import CountedBody, DottedBody, dotted
+from pstwisted.managers.bodies import CountedBody, DottedBody, dotted, is_whole_body
 from pstwisted.managers.commands import CommandManager, excuse
 from pstwisted.managers.line import one_line
 from pstwisted.monitor.limits import Ending
@@ -66,6 +66,19 @@ _REPLIES = {
     for code in range(200, 600)
     for ending in (b"", b" ")
 }
+#: A CR after the verb counts as a space, as it does in `CommandManager.command`.
+_EXPRESS_COMMANDS = {
+    cased(verb) + ending: _PLAIN_COMMANDS[verb][0]
+    for verb in _VERBS
+    if verb in _PLAIN_COMMANDS
+    for cased in (bytes.upper, bytes.lower)
+    for ending in (b" ", b"\r")
+}
+_EXPRESS_REPLIES = {
+    start: labels for start, labels in _REPLIES.items() if labels[0] not in ("M334", "M421")
+}
+_BARE_COMMANDS = {label: _VERB_OF[label] + b"\r\n" for label in ("Data", "Rset", "Query", "Quit")}
+_CONTENT = ("Content",)
 #: The labels after which a manager has to read differently.
 _NOTABLE = frozenset({"M354", "M334", "StartTls", "Auth", "AuthData", "Other"})
 
@@ -74,6 +87,7 @@ class SMTPManager(CommandManager):
     verbs = _VERBS
     credentials = frozenset({"Auth"})
     farewells = frozenset({"M421"})
+    notable = frozenset({"M354", "Content"})
     # RFC 5321, 4.5.3.2: five minutes for a command, and ten for the slowest reply.
     idle_timeouts: ClassVar[dict[str, float]] = {"client": 300, "server": 600}
 
@@ -132,6 +146,41 @@ class SMTPManager(CommandManager):
                 self.challenged = True
             else:
                 self._asked = message
+
+    def is_neutral(self) -> bool:
+        return not (self._asked or self.challenged or self.wary)
+
+    def recognise(self, data: bytes) -> tuple[str, ...]:
+        if not self.line_mode:
+            return _CONTENT if is_whole_body(data) else ()
+        if data.find(10) + 1 != len(data) or len(data) > self.MAX_LENGTH:
+            return ()
+        if self.party == "server":
+            return _EXPRESS_REPLIES.get(data[:4], ())
+        return _EXPRESS_COMMANDS.get(data[:5], ())
+
+    def passed(self, label: str) -> None:
+        if label == "M354":
+            self.peer.line_mode = 0
+        else:
+            self.line_mode = 1
+
+    def texts(self, names: tuple[str, ...], data: bytes) -> dict[str, str] | None:
+        if self.party == "client" or len(names) > 1 or data.find(13) + 2 != len(data):
+            return None
+        return {names[0]: data[4:-2].decode("utf-8", "surrogateescape")}
+
+    def spell(self, label: str, *values: object) -> bytes | None:
+        if not values:
+            return _BARE_COMMANDS.get(label)
+        value = values[0]
+        if len(values) > 1 or type(value) is not str or not value.isascii():
+            return None
+        if label == "Content":
+            return dotted(value.encode())
+        if label in _PATH_VERBS and value.isprintable() and ">" not in value:
+            return b"%s<%s>\r\n" % (_PATH_VERBS[label], value.encode())
+        return None
 
     def encode(self, message: Message) -> bytes:
         label = message.label

@@ -15,6 +15,7 @@ from twisted.python.failure import Failure
 
 from pstwisted.language.automaton import Branch
 from pstwisted.monitor.core import Breach
+from pstwisted.monitor.express import Express, GreyBoxExpress
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import ConversationClosed, FramingError, LimitExceeded, Message
 from pstwisted.monitor.phase import MOMENT, Phase, left
@@ -32,6 +33,15 @@ _Job: TypeAlias = Generator[bool, None, _T]
 _BATCH = 500
 
 
+def _express(conversation: Conversation, described: ConnectionManager) -> Express | None:
+    client, server = conversation.client, conversation.server
+    if client.has_express and server.has_express and not conversation.translating:
+        return Express(conversation, described)
+    if (client.on_channels and server.has_express) or (server.on_channels and client.has_express):
+        return GreyBoxExpress(conversation, described)
+    return None
+
+
 class Checker(Phase):
     def __init__(self, conversation: Conversation) -> None:
         super().__init__(conversation)
@@ -41,10 +51,10 @@ class Checker(Phase):
         self._described = self.client if cursor.policy.role == "client" else self.server
         self._other = self._described.peer
         self._recorder = Recorder(cursor) if cursor.bus.recorders else None
+        closes = self.conduct.on_warning == "close"
         #: Whether every message needs more than its label checked.
-        self._careful = bool(
-            self._recorder or conversation.translating or self.conduct.on_warning == "close"
-        )
+        self._careful = bool(self._recorder or conversation.translating or closes)
+        self.express = None if self._recorder or closes else _express(conversation, self._described)
         self._job: _Job[None] | None = None
         #: For each party whose body is streaming: the message, its branch and its index.
         self._streams: dict[ConnectionManager, tuple[Message, Branch | None, int]] = {}
@@ -96,6 +106,10 @@ class Checker(Phase):
             if message is None:
                 if source.eof:
                     self._ran_dry(source)
+                elif self.express and not (
+                    source.pending or target.held or target.eof or target.body
+                ):
+                    self.express.open(source, state)
                 break
             if message.plain and not self._careful:
                 for label in message.labels:

@@ -115,15 +115,12 @@ class Conversation:
             return
         self._busy = True
         try:
-            while not self.ending:
+            while True:
                 self._again = False
-                try:
-                    self.phase.run()
-                except LimitExceeded as limit:
-                    self.stop(Ending("limit", limit.party, limit.flag))
-                except Exception:
-                    self.crash(Failure())
-                if not (self._again or self.ending):
+                self._work()
+                if self.ending:
+                    break
+                if not self._again:
                     return
             if not self._outcome:
                 self._finish(self.ending)
@@ -132,6 +129,18 @@ class Conversation:
                 released(self)
         finally:
             self._busy = False
+
+    def _work(self) -> None:
+        self.client.express = self.server.express = None
+        try:
+            if self.phase.express:
+                self.phase.express.catch_up()
+            if not self.ending:
+                self.phase.run()
+        except LimitExceeded as limit:
+            self.stop(Ending("limit", limit.party, limit.flag))
+        except Exception:
+            self.crash(Failure())
 
     def stop(self, ending: Ending) -> None:
         """End the conversation. The first reason given is the one that counts."""

@@ -195,5 +195,12 @@ def is_alarm(event: Event) -> bool:
     return isinstance(event, BranchWarning) or (isinstance(event, Verdict) and not event.holds)
 
 
+def is_trouble(event: Event) -> bool:
+    """Whether an operator should look at it."""
+    if isinstance(event, SessionEnded):
+        return event.reason in ("error", "upstream_unavailable", "limit")
+    return isinstance(event, Violation) or is_alarm(event)
+
+
 def expected_phrase(labels: tuple[str, ...]) -> str:
     return f"expected {one_of(labels)}" if labels else "the conversation is over"

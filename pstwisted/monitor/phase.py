@@ -9,6 +9,7 @@ from pstwisted.monitor.limits import Ending
 if TYPE_CHECKING:
     from pstwisted.managers.base import ConnectionManager
     from pstwisted.monitor.driver import Conversation
+    from pstwisted.monitor.express import Express
 
 #: Seconds for which to wait on a party that can no longer be expected to do anything.
 MOMENT = 1.0
@@ -32,6 +33,7 @@ class Phase:
     moved = 0
     #: Bytes of messages that were read and not passed on.
     withheld = 0
+    express: Express | None = None
 
     def __init__(self, conversation: Conversation) -> None:
         self.conversation = conversation

@@ -1,19 +1,13 @@
-"""The files and the log that the output flags ask for."""
+"""The files that the output flags ask for."""
 
 import os
-from collections.abc import Callable
 from typing import Any, Protocol
-
-from twisted.logger import Logger, LogLevel
 
 from pstwisted.errors import InputError
 from pstwisted.monitor.bus import Bus
-from pstwisted.monitor.events import Event, SessionEnded, SessionStarted, Violation, is_alarm
+from pstwisted.monitor.events import Event
 from pstwisted.report import csvlog
 from pstwisted.report.files import Files, json_line
-
-_log = Logger(namespace="pstmonitor")
-_TROUBLE = ("error", "upstream_unavailable", "limit")
 
 
 class Append(Protocol):
@@ -61,21 +55,3 @@ class Outputs:
 
     def _row(self, label: str, row: str) -> None:
         self._append("csv", f"{self._csv}/{label}.csv", row, csvlog.HEADER)
-
-
-def is_trouble(event: Event) -> bool:
-    """Whether an operator should look at it."""
-    failed = isinstance(event, SessionEnded) and event.reason in _TROUBLE
-    return failed or isinstance(event, Violation) or is_alarm(event)
-
-
-def event_logger(quiet: bool) -> Callable[[Event], None]:
-    """An observer that logs each event as a sentence; if quiet, not the starts and plain ends."""
-
-    def log(event: Event) -> None:
-        if is_trouble(event):
-            _log.emit(LogLevel.warn, "{event}", event=str(event))
-        elif not (quiet and isinstance(event, SessionStarted | SessionEnded)):
-            _log.info("{event}", event=str(event))
-
-    return log

@@ -13,8 +13,7 @@ from twisted.internet.task import deferLater
 from twisted.logger import Logger
 
 from pstwisted.errors import InputError
-from pstwisted.monitor.events import BranchEvent, Event, SessionEnded
-from pstwisted.report.outputs import is_trouble
+from pstwisted.monitor.events import BranchEvent, Event, SessionEnded, is_trouble
 from pstwisted.stats.store import client_pool
 
 TIMEOUT = 5.0

@@ -12,15 +12,8 @@ from twisted.internet.testing import StringTransport
 from twisted.logger import formatEvent, globalLogPublisher
 from twisted.python.failure import Failure
 
-from pstwisted import MonitorFactory, load_spec, parse_spec
+from pstwisted import InProcess, MonitorFactory, load_spec, parse_spec
 from pstwisted.offline.chain import probabilities, walk
-
-
-class Transport(StringTransport):
-    secure = False
-
-    def startTLS(self, context):
-        self.secure = True
 
 
 class Link:
@@ -28,10 +21,13 @@ class Link:
 
     def __init__(self, rig, host):
         self.rig = rig
-        self.protocols = {"client": rig.factory.buildProtocol(None)}
-        self.transports = {"client": Transport(peerAddress=IPv4Address("TCP", host, 40000))}
-        self.transports["server"] = Transport()
+        self.protocols, self.transports = {}, {"server": StringTransport()}
         rig.connecting = self
+        if isinstance(host, InProcess):
+            rig.factory.converse(host)
+            return
+        self.protocols["client"] = rig.factory.buildProtocol(None)
+        self.transports["client"] = StringTransport(peerAddress=IPv4Address("TCP", host, 40000))
         self.protocols["client"].makeConnection(self.transports["client"])
 
     def send(self, party, *chunks):
