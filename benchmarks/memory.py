@@ -14,9 +14,7 @@ from tests.support.servers import SmtpSink
 from tests.support.sockets import Listener, connect
 
 
-def open_conversations(monitor, scale):
-    # Each needs two descriptors.
-    count = min(int(10_000 * scale), resource.getrlimit(resource.RLIMIT_NOFILE)[1] // 2 - 20)
+def open_conversations(monitor, count, upstream):
     fetch(monitor.page + "api/status")
     before = monitor.memory()
     with ExitStack() as stack:
@@ -27,8 +25,17 @@ def open_conversations(monitor, scale):
         each = (monitor.memory() - before) / count
         start = time.perf_counter()
         size = len(fetch(monitor.page + "api/status"))
-        page = f"the page's data: {size / 1000:.0f} KB in {(time.perf_counter() - start) * 1000:.0f} ms"
-    return f"{count:,} open conversations, each served a mail", f"{each / 1000:.1f} KB each; {page}"
+        took = time.perf_counter() - start
+    result = (
+        f"{each / 1000:.1f} KB each; the page's data is {size // 1000} KB, in {took * 1000:.0f} ms"
+    )
+    return f"{count:,} open conversations with {upstream}, each sent a mail", result
+
+
+def proxied_conversations(monitor, scale):
+    # Each needs two descriptors.
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1] // 2 - 10
+    return open_conversations(monitor, min(int(10_000 * scale), most), "smtp-sink")
 
 
 def growth(monitor, first, rest):
@@ -83,8 +90,9 @@ def stalled_reader():
 
 
 def run(settings):
-    rows = []
-    for measure in (open_conversations, one_connection, many_connections, large_mail):
+    with Monitor("smtp.pst", None, "--web", 0, events=False) as monitor:
+        rows = [open_conversations(monitor, int(10_000 * settings.scale), "the embedded server")]
+    for measure in (proxied_conversations, one_connection, many_connections, large_mail):
         with (
             SmtpSink() as sink,
             Monitor("smtp.pst", sink.port, "--web", 0, events=False) as monitor,

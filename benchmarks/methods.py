@@ -43,9 +43,11 @@ def run(settings):
             delay(method, random, runs(1001), 0)[0],
             delay(method, random, runs(101), 10_000)[0],
         ]
+        streams = [Stream(method, random) for _ in range(200)]
         start = time.process_time()
-        Stream(method, random).alarms_in(CHANGED if method != "sprt" else SPECIFIED, 100)
-        cost = (time.process_time() - start) / 100 * 1e6
+        for stream in streams:
+            stream.alarms_in(SPECIFIED, 100)
+        cost = (time.process_time() - start) / len(streams) / 100 * 1e6
         rates = [f"{games / runs(10_000):.1%}", f"{long / runs(1000):.1%}"]
         rows.append([f"`{method}`", *rates, *delays, f"{cost:.0f}"])
     print_table(
@@ -60,6 +62,5 @@ def run(settings):
         *rows,
     )
     late, alarms = delay("drift", Random(1), runs(21), 1_000_000)
-    print(
-        f"drift after a million visits: delay {late}; {alarms} false alarms in {runs(21)} million visits"
-    )
+    print(f"drift after a million visits: delay {late}")
+    print(f"its false alarms in those {runs(21)} million visits: {alarms}")

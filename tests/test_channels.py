@@ -14,7 +14,8 @@ from tests.support.rig import Rig, logged
 AWKWARD = r'''
 # Quotes """ and a backslash \
 S = !class(def: Int, next: Str, str: Bytes, __x: Bool).&{
-    ?None(a: Int).!class().?int(self: Thing).S, ?SPEC().!Next().?ClientS(), ?message().!Warning()
+    ?None(a: Int).!class().?int(self: Thing).S, ?SPEC().!Next().?ClientS(),
+    ?message(²: Int).!Warning()
 }'''
 
 

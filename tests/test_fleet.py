@@ -157,9 +157,10 @@ class SharedCounts(FleetCase):
         for _ in range(6):
             try_recipient(first.port, "127.0.0.9")
         first.wait_for("warning")
-        calls = lambda: next(w for w in redis.ask("INFO", "commandstats") if "xrange" in w).split(
-            ","
-        )[0]  # noqa: E731
+
+        def calls():
+            return next(w for w in redis.ask("INFO", "commandstats") if "xrange" in w).split(",")[0]
+
         first.terminate()
         for _ in range(2):
             before = calls()

@@ -28,7 +28,8 @@ class Fitting(Case):
         return result.out
 
     def test_only_the_numbers_change(self):
-        text = "# Mine.\nS = +{ !A()[0.5, *].S,  // why\n\t!B(n: Int)[n > 0].S, !C()[*].S, !D()[*,.1].S }"
+        text = "# Mine.\nS = +{ !A()[0.5, *].S,  // why\n"
+        text += "\t!B(n: Int)[n > 0].S, !C()[*].S, !D()[*,.1].S }"
         counts = {"A": 10, "B": 20, "C": 30, "D": 40}
         fitted = text.replace("0.5, *", "0.1,*").replace(",.1", ",0.4")
         assert self.fit(text, counts, "--only-numbered") == fitted
@@ -79,10 +80,11 @@ class Drafting(Case):
     def test_a_draft_accepts_whatever_it_came_from(self):
         for seed in range(40):
             random = Random(seed)
-            states = [
-                f"S{n} = {opener}{{ {', '.join(f'{mark}{label}().S{random.randrange(6)}' for label in random.sample('ABCD', 2))} }}"
-                for n, (opener, mark) in enumerate(random.choices(["+!", "&?"], k=5))
-            ]
+            states = []
+            for number, (opener, mark) in enumerate(random.choices(["+!", "&?"], k=5)):
+                labels = random.sample("ABCD", 2)
+                branches = ", ".join(f"{mark}{x}().S{random.randrange(6)}" for x in labels)
+                states.append(f"S{number} = {opener}{{ {branches} }}")
             spec = parse_spec("\n".join([*states, "S5 = end"]))
             assert self.draft(
                 simulated_trace(spec, random.choice([1, 5, 100]), seed, limit=15)

@@ -17,7 +17,8 @@ class Checking(Case):
         rig = Rig("game")
         rig.open().talk("C: HELP\nS: HINT it is odd\nC: guess 1\nS: Incorrect")
         warning, retraction = rig.of("warning", "retraction")
-        assert warning | {"session": "", "low": round(warning["low"], 3), "high": round(warning["high"], 3)} == {
+        bounds = {key: round(warning[key], 3) for key in ("low", "high")}
+        assert warning | bounds | {"session": ""} == {
             "v": 1, "event": "warning", "session": "", "time": "1970-01-01T00:00:00.000Z",
             "client": "192.0.2.1:40000", "index": 1, "label": "Help", "party": "client",
             "choice": "S_game", "count": 1, "trials": 1, "probability": 0.2, "estimate": 1.0,
@@ -131,7 +132,8 @@ class Scopes(Case):
 
 class Embedding(Case):
     def test_importing_installs_no_reactor(self):
-        code = "import sys, pstwisted.testing, pstwisted.tap; print('twisted.internet.reactor' in sys.modules)"
+        code = "import sys, pstwisted.testing, pstwisted.tap\n"
+        code += "print('twisted.internet.reactor' in sys.modules)"
         assert succeed(sys.executable, "-c", code) == "False\n"
 
     def test_the_outcome_can_be_awaited(self):

@@ -41,9 +41,15 @@ class Plots(Case):
             f"sep=;\r\nRésumé;;\r\n;;\r\n{european}".encode("cp1252"),
             "\n".join(",".join(f'"{c}"' for c in line.split(";")) for line in european.split()),
         ):
-            (series,) = read_series(str(self.file("a.csv", form)))
+            (series,) = read_series(str(self.file("a.csv", form)), print)
             assert (series.low, series.estimate) == ([-0.48, 0.01, 0.06], [1, 1, 0.8])
             assert warned_stretches(series) == [(2, 2)]
+
+    def test_a_cut_row_is_mentioned(self):
+        result = pstmonitor(
+            "plot", self.file("a.csv", ORIGINAL + "0.1,0"), "-o", self.directory / "a.svg"
+        )
+        assert result.status == 0 and "a.csv:5: this row is cut off" in result.err
 
     def test_errors_name_their_cause(self):
         for text, output, words in (

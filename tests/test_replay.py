@@ -90,7 +90,8 @@ class Replaying(Case):
         spec = self.file(
             "s.pst", f"S = +{{ {', '.join(f'!L{n}()[0.005].S' for n in range(200))} }}"
         )
-        command = f"ulimit -n 100; {BIN}/pstmonitor replay {spec} {self.trace(said('L1', 'L2'))} --csv csv"
+        trace = self.trace(said("L1", "L2"))
+        command = f"ulimit -n 100; {BIN}/pstmonitor replay {spec} {trace} --csv csv"
         assert run("sh", "-c", command, cwd=self.directory).returncode == 0
         assert [len(path.read_text().splitlines()) for path in self.directory.glob("csv/*")] == [
             3

@@ -67,7 +67,7 @@ def plot_flags(parser: ArgumentParser) -> None:
 
 
 def run_plot(settings: Namespace) -> int:
-    everything = read_series(settings.csv)
+    everything = read_series(settings.csv, note)
     matching = [
         series
         for series in everything

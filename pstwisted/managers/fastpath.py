@@ -53,7 +53,7 @@ def writer(transport: Any, protocol: object) -> Callable[[bytes], None]:
         return write
     # Endpoints put a wrapper between transport and protocol, which has done its job by now.
     if getattr(transport.protocol, "_wrappedProtocol", None) is protocol:
-        transport.protocol = protocol  # type: ignore[assignment]
+        transport.protocol = protocol
     send = transport.socket.send
 
     def write_now(data: bytes) -> None:

@@ -330,9 +330,12 @@ class Checker(Phase):
         if self._parting:
             if self.server not in self._streams:
                 stop(self._parting if self.cursor.turn else Ending("completed"))
-        elif waiting.eof and self.cursor.turn and not (waiting.held or waiting.body):
-            if waiting.lost or (not waiting.peer.half_close() and self.is_missed(waiting)):
-                stop(left(waiting))
+            return
+        finished = waiting.eof and self.cursor.turn and not (waiting.held or waiting.body)
+        if finished and (
+            waiting.lost or (not waiting.peer.half_close() and self.is_missed(waiting))
+        ):
+            stop(left(waiting))
 
     def is_missed(self, side: ConnectionManager) -> bool:
         return side is self.server and self.cursor.policy.server_speaks

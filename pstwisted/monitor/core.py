@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from pstwisted.errors import printable
 from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import Party
+from pstwisted.language.sorts import to_wire
 from pstwisted.monitor import payloads
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import (
@@ -221,7 +222,9 @@ class Cursor:
             place=str(branch.place if branch else self._place()),
             detail=breach.detail,
             recent=tuple(f"{b.state.sender(role)}:{b.label}" for b in self.recent),
-            quote=payloads.show(line) if line else None,
+            quote=payloads.show(line)
+            if line and line.strip().upper() != to_wire(got).upper()
+            else None,
         )
 
     def _place(self) -> object:

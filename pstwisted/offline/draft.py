@@ -59,7 +59,9 @@ def draft(records: Iterable[Record], path: str, protocol: str | None = None) -> 
     """The text of a spec that accepts every conversation, and as for `refit`."""
     root, shapes, conversations = _tree(records, path)
     root = simplify(root)
-    lines = [f"# A draft from {conversations} conversations. Rename its states, and tighten it."]
+    lines = [
+        f"# A draft to rename and tighten. Conversations that it was learnt from: {conversations}."
+    ]
     lines += ["role client", *([f"protocol {protocol}"] if protocol else []), ""]
     spec = parse_spec("\n".join(lines + _definitions(root, shapes)) + "\n")
     totals = [0] * len(spec.branches)

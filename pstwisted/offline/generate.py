@@ -5,6 +5,7 @@ import builtins
 import keyword
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 from pstwisted.errors import InputError, printable
 from pstwisted.language.automaton import Branch, Spec, State
@@ -63,7 +64,9 @@ class _Names:
         self.taken = {*keyword.kwlist, *taken}
 
     def new(self, wanted: str) -> str:
-        wanted = re.sub("^__+", "_", wanted)
+        # Python reads identifiers in this form, and allows fewer characters than a spec does.
+        wanted = "".join(c for c in normalize("NFKC", wanted) if f"_{c}".isidentifier())
+        wanted = re.sub("^__+", "_", wanted if wanted.isidentifier() else f"_{wanted}")
         name, number = wanted + "_" * (wanted in self.taken), 1
         while name in self.taken:
             number += 1

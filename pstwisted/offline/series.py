@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -67,12 +67,23 @@ def _find_header(
     raise ValueError("no line names the columns pmin, pmax and pe")
 
 
-def read_series(path: str) -> list[Series]:
+def _numbered(
+    file: Iterable[str], path: str, note: Callable[[str], object]
+) -> Iterator[tuple[int, str]]:
+    noted = False
+    for number, (line, guessed) in enumerate(map(repair, file), 1):
+        if guessed and not noted:
+            note(f"{path}:{number}: this is not UTF-8, so it is read as Windows-1252")
+            noted = True
+        yield number, line
+
+
+def read_series(path: str, note: Callable[[str], object]) -> list[Series]:
     found: dict[tuple[str, str], Series] = {}
     place = path
     with open_text(path) as file:
         try:
-            delimiter, names, lines = _find_header(enumerate((repair(t)[0] for t in file), 1))
+            delimiter, names, lines = _find_header(_numbered(file, path, note))
             for number, line in lines:
                 place = f"{path}:{number}"
                 cells = _cells(line, delimiter)
@@ -82,7 +93,8 @@ def read_series(path: str) -> list[Series]:
                 if len(cells) < len([*filter(None, names)]) and (
                     "pool" in names or line[-1] != "\n"
                 ):
-                    continue  # A crash cut it off.
+                    note(f"{place}: this row is cut off, and is left out")
+                    continue
                 if any(cells[len(names) :]):
                     raise ValueError(
                         "this row has more cells than the header; are they decimal commas?"
