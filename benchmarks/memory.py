@@ -19,8 +19,8 @@ def open_conversations(monitor, count, upstream):
     before = monitor.memory()
     with ExitStack() as stack:
         ends = [greet(stack.enter_context(connect(monitor.port))) for _ in range(count)]
-        for line in MAIL:
-            for end in ends:
+        for end in ends:
+            for line in MAIL:
                 ask(end, line)
         each = (monitor.memory() - before) / count
         start = time.perf_counter()
