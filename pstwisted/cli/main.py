@@ -1,5 +1,6 @@
 """The ``pstmonitor`` command."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -41,6 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Specs and traces become many lasting objects, which the collector would go over repeatedly.
+    gc.set_threshold(200_000)
     try:
         with clean_errors():
             top = parser()

@@ -1,7 +1,8 @@
 """A spec as a Markov chain: its probabilities, walks through it, and expected visits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from heapq import heappop, heappush
 from random import Random
 
 from pstwisted.language.automaton import Branch, Spec, State
@@ -46,7 +47,7 @@ def expected_visits(spec: Spec, weights: Sequence[Sequence[float]], cut: str = "
             onward[here][there] = onward[here].get(there, 0.0) + weight
             sources[there].add(here)
     eliminated = []
-    for state in reversed(range(size)):
+    for state in _cheapest_first(size, lambda s: len(sources[s]) * len(onward[s])):
         leaving = sum(onward[state].values()) + leaks[state]
         inflows = {source: onward[source].pop(state) for source in sources[state]}
         for target in onward[state]:
@@ -58,14 +59,24 @@ def expected_visits(spec: Spec, weights: Sequence[Sequence[float]], cut: str = "
                     row = onward[source]
                     row[target] = row.get(target, 0.0) + inflow * weight / leaving
                     sources[target].add(source)
-        eliminated.append((inflows, leaving))
-    visits: list[float] = []
-    for inflows, leaving in reversed(eliminated):
-        arriving = (
-            sum(visits[s] * inflow for s, inflow in inflows.items() if inflow) if visits else 1
-        )
-        visits.append(arriving / leaving if leaving else math.inf if arriving else 0.0)
+        eliminated.append((state, inflows, leaving))
+    visits = [0.0] * size
+    for state, inflows, leaving in reversed(eliminated):
+        arriving = (state == 0) + sum(visits[s] * inflow for s, inflow in inflows.items() if inflow)
+        visits[state] = arriving / leaving if leaving else math.inf if arriving else 0.0
     return visits
+
+
+def _cheapest_first(size: int, cost: Callable[[int], int]) -> Iterator[int]:
+    """State ids in Markowitz's order, as their costs change; the entry comes last."""
+    heap = sorted((cost(state), -state) for state in range(1, size))
+    while heap:
+        known, negated = heappop(heap)
+        if (now := cost(-negated)) > known:
+            heappush(heap, (now, negated))
+        else:
+            yield -negated
+    yield from range(min(size, 1))
 
 
 def repeatable(spec: Spec) -> set[Branch]:

@@ -53,8 +53,8 @@ class End:
         self.close()
 
 
-def connect(port, source=HOST):
-    return End(socket.create_connection((HOST, port), 30, (source, 0)))
+def connect(port):
+    return End(socket.create_connection((HOST, port), 30))
 
 
 def exchange(client, server, script):
