@@ -115,6 +115,15 @@ class Starting(Case):
                 "session_ended",
             ]
 
+    def test_unix_sockets_host_names_and_another_reactor(self):
+        inner, path = self.enter(Process()), self.directory / "socket"
+        flags = ["--spec", "smtp", "--port", f"unix:{path}"]
+        inner.start(BIN / "twistd", "-n", "--reactor", "poll", "pstmonitor", *flags)
+        inner.says("in front of")
+        middle = self.enter(Monitor("smtp", f"unix:{path}"))
+        outer = self.enter(Monitor("smtp", f"localhost:{middle.port}"))
+        assert play(outer.port, "HELO a\r", "QUIT\r").endswith(b"221 See you later\r\n")
+
     def test_a_users_manager(self):
         manager = f"{EXAMPLES / 'custom_manager.py'}:ColonManager"
         monitor = self.enter(Monitor("game", None, "--client-manager", manager))

@@ -223,7 +223,8 @@ class MonitorFactory(ServerFactory):
     async def _connect(self, server: ConnectionManager, peer: IAddress) -> None:
         upstream: Any = self._upstream
         if hasattr(upstream, "buildProtocol"):
-            connect_factory(self._clock, server, upstream, peer)
+            # Servers take for granted that a peer has a host, which a UNIX socket's lacks.
+            connect_factory(self._clock, server, upstream, peer if hasattr(peer, "host") else LOCAL)
         elif not isinstance(upstream, InProcess):
             await upstream.connect(_Given(server))
 
