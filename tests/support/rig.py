@@ -3,6 +3,7 @@
 import contextlib
 from itertools import islice
 from random import Random
+from unittest.mock import patch
 
 from twisted.internet.address import IPv4Address
 from twisted.internet.defer import succeed
@@ -102,17 +103,11 @@ class Rig:
 
 @contextlib.contextmanager
 def logged():
-    """The text of what is logged meanwhile."""
+    """The text of what is logged meanwhile. Trial, which fails on a logged error, sees none."""
     lines = []
-
-    def observe(event):
-        lines.append(formatEvent(event))
-
-    globalLogPublisher.addObserver(observe)
-    try:
+    observers = [lambda event: lines.append(formatEvent(event))]
+    with patch.object(globalLogPublisher, "_observers", observers):
         yield lines
-    finally:
-        globalLogPublisher.removeObserver(observe)
 
 
 def cut(data, random):
