@@ -3,7 +3,7 @@
 import codecs
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from typing import TextIO
@@ -54,6 +54,18 @@ def repair(text: str) -> tuple[str, bool]:
         return text, False
     repaired = text.translate(_WINDOWS_1252)
     return repaired.replace("\ufeff", ""), repaired != text
+
+
+def numbered_lines(
+    file: Iterable[str], path: str, note: Callable[[str], object]
+) -> Iterator[tuple[int, str]]:
+    """Repaired lines with their numbers. The first that is not UTF-8 is noted."""
+    noted = False
+    for number, (line, guessed) in enumerate(map(repair, file), 1):
+        if guessed and not noted:
+            note(f"{path}:{number}: this is not UTF-8, so it is read as Windows-1252")
+            noted = True
+        yield number, line
 
 
 def write_text(path: str | PathLike[str], text: str) -> None:

@@ -10,7 +10,6 @@ from pstwisted.cli import flags, replay
 from pstwisted.cli.terminal import Progress, plural, table
 from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import OTHER_PARTY
-from pstwisted.managers.registry import infer_role, protocol_manager
 from pstwisted.offline.analyze import Analysis, Estimate, Quantity
 from pstwisted.stats.method import Tuning
 
@@ -38,10 +37,7 @@ def run(settings: Namespace) -> int:
         sample = plural(counted.conversations, "conversation")
         heading = f"from {sample}, with {confidence * 100:g}% intervals"
     else:
-        manager = protocol_manager(spec, flags.protocol(settings, spec))
-        found = Analysis(
-            spec, settings.role or infer_role(spec, manager) or "client"
-        ).as_specified()
+        found = Analysis(spec, flags.role(settings, spec)).as_specified()
         open_ = [s.name for s in spec.states if sum(not b.probability for b in s.branches) > 1]
         basis |= {"assumed_even": open_}
         heading = "as specified"

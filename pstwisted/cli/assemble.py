@@ -16,7 +16,7 @@ from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.commands import CommandManager
 from pstwisted.managers.http import HTTPManager
 from pstwisted.managers.line import LineManager
-from pstwisted.managers.registry import choose_managers
+from pstwisted.managers.registry import can_encode, choose_managers
 from pstwisted.managers.smtp import SMTPManager
 from pstwisted.monitor.conduct import StartTLS
 from pstwisted.monitor.limits import Limits
@@ -104,7 +104,7 @@ class Assembly:
                     f"give --upstream HOST:PORT{protocol_hint(spec, settings)}"
                 )
             standard = SMTPManager if smtp else LineManager
-            if not issubclass(server, standard) and server.encode is not ConnectionManager.encode:
+            if not issubclass(server, standard) and can_encode(server):
                 server = standard
         return {"client_manager": client, "server_manager": server}
 

@@ -4,7 +4,6 @@ from argparse import ArgumentParser, Namespace
 
 from pstwisted.cli import flags
 from pstwisted.cli.terminal import plural, table
-from pstwisted.managers.registry import infer_role, protocol_manager
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.offline.sensitivity import describe_runs, false_alarms
 from pstwisted.stats.wilson import wilson_interval
@@ -24,7 +23,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(settings: Namespace) -> int:
     spec = flags.read_spec(settings.spec, settings)
-    role = infer_role(spec, protocol_manager(spec, flags.protocol(settings, spec))) or "client"
+    role = flags.role(settings, spec)
     defaults: Judging = {"role": role, "helpers": dict.fromkeys(spec.helper_calls, bool)}
     policy = Policy(spec, **(defaults | flags.judging(settings)))
     sizes = f"{plural(len(spec.states), 'choice point')}, {plural(len(spec.branches), 'branch')}"

@@ -7,7 +7,6 @@ from pstwisted.cli import flags
 from pstwisted.cli.terminal import note
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import OTHER_PARTY
-from pstwisted.managers.registry import infer_role, protocol_manager
 from pstwisted.offline.generate import generate
 from pstwisted.offline.graph import to_dot, to_mermaid
 from pstwisted.offline.plot import plot
@@ -30,8 +29,7 @@ def run_generate(settings: Namespace) -> int:
     if settings.preamble:
         with open_text(settings.preamble) as file:
             preamble = repair(file.read())[0]
-    manager = protocol_manager(spec, flags.protocol(settings, spec))
-    role = settings.role or infer_role(spec, manager) or "client"
+    role = flags.role(settings, spec)
     write_text(settings.output, generate(spec, role, preamble, settings.preamble))
     for name, place in spec.helper_calls.items():
         note(f"{place}: {name} is a helper; pass it to monitor() in helpers")

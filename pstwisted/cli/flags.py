@@ -12,12 +12,12 @@ from typing import Any, NoReturn, cast
 from pstwisted.errors import InputError, did_you_mean
 from pstwisted.language.automaton import Spec
 from pstwisted.language.compiler import MAX_NESTING
-from pstwisted.language.directives import OTHER_PARTY, SCOPES
+from pstwisted.language.directives import OTHER_PARTY, SCOPES, Party
 from pstwisted.language.loader import MAX_SPEC_SIZE, find_spec, read_spec_file
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.http import HTTPManager
 from pstwisted.managers.jsonl import JSONLinesManager
-from pstwisted.managers.registry import PROTOCOLS, ManagerClass, protocol_manager
+from pstwisted.managers.registry import PROTOCOLS, ManagerClass, infer_role, protocol_manager
 from pstwisted.monitor.policy import Judging
 from pstwisted.stats.method import Tuning
 from pstwisted.stats.registry import METHODS
@@ -151,3 +151,9 @@ def protocol(settings: Namespace, spec: Spec) -> ManagerClass | None:
             raise InputError("--label-field is for JSON lines; add --protocol jsonl")
         manager = manager.with_label_field(settings.label_field)
     return manager
+
+
+def role(settings: Namespace, spec: Spec) -> Party:
+    """The party that the spec describes, for a command that has no trace to ask."""
+    manager = protocol_manager(spec, protocol(settings, spec))
+    return settings.role or infer_role(spec, manager) or "client"

@@ -10,6 +10,7 @@ from pstwisted.cli.terminal import note, plural, records, wait_for
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.registry import protocol_manager
+from pstwisted.monitor.conduct import ON_VIOLATION
 from pstwisted.monitor.events import BranchEvent, Event, Violation, is_alarm
 from pstwisted.offline.replay import Replay
 from pstwisted.report.files import STDOUT, Files
@@ -24,9 +25,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--events", metavar="FILE", help="append the events as JSON Lines; - is standard output")
     add("--csv", metavar="DIR", help="append estimates and bounds, a file for each label")
     unused = "accepted as by the monitor; checking stops at a violation either way"
-    flags.add_judging(parser).add_argument(
-        "--on-violation", choices=("block", "observe"), help=unused
-    )
+    flags.add_judging(parser).add_argument("--on-violation", choices=ON_VIOLATION, help=unused)
     flags.add_protocol(parser)
     flags.add_spec_limits(parser)
 

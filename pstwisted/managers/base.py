@@ -46,7 +46,7 @@ _HARMLESS = frozenset(
 
 @implementer(IConnectionManager)
 class ConnectionManager(Connection):
-    """Subclasses write ``lineReceived``, and call `deliver` from it. See docs/protocols.md."""
+    """Subclasses write ``lineReceived``, which calls `deliver`. See docs/add-a-protocol.md."""
 
     #: With this default, a bare LF ends a line too.
     delimiter = b"\r\n"

@@ -1,8 +1,7 @@
 """One party's connection as bytes: buffering, backpressure, half-closing, closing and TLS.
 
-Nothing is parsed on arrival. Bytes wait here until the monitor asks for them, and reading stops
-while too many are waiting. They leave only through `Connection.take`, so none is lost or
-repeated.
+Unless the express way takes them on arrival, bytes wait here until the monitor asks for them, and
+reading stops while too many are waiting. They leave once, and in order.
 """
 
 from __future__ import annotations

@@ -97,7 +97,7 @@ def collect_less_often() -> None:
     gc.set_threshold(20_000, 2, 5)
 
 
-def use_lean_polling(reactor: Any) -> bool:
+def use_lean_polling(reactor: Any) -> None:
     """Make an epoll reactor skip the logging context that it builds for every event.
 
     This changes the whole process, so only the plugin asks for it.
@@ -115,7 +115,7 @@ def use_lean_polling(reactor: Any) -> bool:
         and all(hasattr(reactor, name) for name in needed)
         and _ENABLED
     ):
-        return False
+        return
     poll, selectables = reactor._poller.poll, reactor._selectables
     readable, plain = select.EPOLLIN, (tcp.Server, tcp.Client)
 
@@ -154,4 +154,3 @@ def use_lean_polling(reactor: Any) -> bool:
                 return
 
     reactor.doIteration = iterate
-    return True

@@ -19,6 +19,10 @@ def _fold(name: str) -> str:
     return re.sub(r"[\W_]", "", name).casefold()
 
 
+def _camel(name: str) -> str:
+    return "".join(word[:1].upper() + word[1:] for word in re.split(r"[\W_]+", name[:80]))
+
+
 @lru_cache(maxsize=16)
 def _known(spec: Spec) -> dict[str, dict[str, list[str]]]:
     """Folded label -> label -> the names of its payloads."""
@@ -80,8 +84,7 @@ class JSONLinesManager(ConnectionManager):
         payload = members | payload
         if not self.spec.states:
             payload.pop(self.label_field, None)
-        camel = "".join(word[:1].upper() + word[1:] for word in re.split(r"[\W_]+", name[:80]))
-        message = self.deliver(tuple(known) or unknown_labels(self.spec, camel), payload)
+        message = self.deliver(tuple(known) or unknown_labels(self.spec, _camel(name)), payload)
         # Values by position have no names that could mark them as credentials.
         if holds_secret(members) or isinstance(members.get("params"), list):
             message.quote = b""

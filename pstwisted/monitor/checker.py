@@ -112,10 +112,8 @@ class Checker(Phase):
                     self.express.open(source, state)
                 break
             if message.plain and not self._careful:
-                for label in message.labels:
-                    if branch := state.by_label.get(label):
-                        break
-                if branch and not branch.inspected:
+                branch = cursor.policy.uninspected[state.id][message.labels]
+                if branch:
                     # The statistics cannot change what is forwarded, so they come after.
                     target.send(message)
                     cursor.advance(branch)

@@ -31,7 +31,7 @@ from pstwisted.monitor.events import (
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.policy import Policy
 from pstwisted.stats.method import HOLDS, PLAUSIBLE, WARNED
-from pstwisted.stats.store import client_pool
+from pstwisted.stats.store import pool_name
 from pstwisted.stats.tally import ChoicePoint, Tally
 
 _E = TypeVar("_E", bound=Event)
@@ -71,10 +71,7 @@ class Cursor:
         self.violation: Violation | None = None
         #: The warnings, and verdicts against, that it has raised and not retracted.
         self.alarms: dict[Branch, BranchEvent] = {}
-        #: Whose counts this conversation adds to.
-        self.pool = session
-        if policy.scope != "session":
-            self.pool = client_pool(client) if policy.scope == "client" else "everyone"
+        self.pool = pool_name(policy.scope, session, client)
         self._tallies: dict[ChoicePoint, Tally] | None = {} if policy.scope == "session" else None
         self._variables: dict[str, object] = {}
         self._hidden: frozenset[str] = frozenset()

@@ -13,6 +13,7 @@ from pstwisted.stats.tally import is_too_often
 
 FORMAT_VERSION = 1
 
+VIOLATION_REASONS = ("label", "payload", "assertion", "framing")
 END_REASONS = (
     "completed",
     "client_closed",

@@ -77,12 +77,11 @@ class Message:
         self,
         labels: str | tuple[str, ...],
         payload: Payload | LazyPayload = (),
-        raw: bytes | None = None,
     ) -> None:
         self.labels = (labels,) if isinstance(labels, str) else labels
         self.payload: Any = payload
         #: The bytes as they arrived; None for a message that was built in process.
-        self.raw = raw
+        self.raw: bytes | None = None
 
     @property
     def label(self) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from pstwisted.errors import InputError, printable
-from pstwisted.textfiles import open_text, repair
+from pstwisted.textfiles import numbered_lines, open_text
 
 _NEEDED = ("pmin", "pmax", "pe")
 _DELIMITERS = ",;\t|"
@@ -67,23 +67,12 @@ def _find_header(
     raise ValueError("no line names the columns pmin, pmax and pe")
 
 
-def _numbered(
-    file: Iterable[str], path: str, note: Callable[[str], object]
-) -> Iterator[tuple[int, str]]:
-    noted = False
-    for number, (line, guessed) in enumerate(map(repair, file), 1):
-        if guessed and not noted:
-            note(f"{path}:{number}: this is not UTF-8, so it is read as Windows-1252")
-            noted = True
-        yield number, line
-
-
 def read_series(path: str, note: Callable[[str], object]) -> list[Series]:
     found: dict[tuple[str, str], Series] = {}
     place = path
     with open_text(path) as file:
         try:
-            delimiter, names, lines = _find_header(_numbered(file, path, note))
+            delimiter, names, lines = _find_header(numbered_lines(file, path, note))
             for number, line in lines:
                 place = f"{path}:{number}"
                 cells = _cells(line, delimiter)

@@ -8,7 +8,8 @@ from typing import Any
 
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import Party
-from pstwisted.textfiles import open_text, repair
+from pstwisted.monitor.events import VIOLATION_REASONS
+from pstwisted.textfiles import numbered_lines, open_text
 
 _SESSION = re.compile(r'"session":\s*"([^"\\]*)"')
 _STRING_OR_SPACE = re.compile(r'("(?:[^"\\]|\\.)*")|[^\S ]')
@@ -20,7 +21,6 @@ _OPTIONAL = {
     "fault": (dict, "an object"),
     "client": (str, "text"),
 }
-_FAULTS = ("label", "payload", "assertion", "framing")
 
 
 @dataclass(slots=True)
@@ -37,9 +37,8 @@ def read_trace(path: str, note: Callable[[str], object]) -> Iterator[Record]:
     """The records in order. A line that was cut off is noted, and ends its conversation."""
     broken: set[str] = set()
     with open_text(path) as file:
-        for number, text in enumerate(file, 1):
-            line, guessed = repair(text)
-            line = line.strip().strip("\0\x1a")
+        for number, text in numbered_lines(file, path, note):
+            line = text.strip().strip("\0\x1a")
             if not line:
                 continue
             try:
@@ -51,9 +50,6 @@ def read_trace(path: str, note: Callable[[str], object]) -> Iterator[Record]:
                 record = _record(number, fields)
             except ValueError as error:
                 raise InputError(f"{path}:{number}: {printable(str(error))}") from None
-            if guessed and "" not in broken:
-                note(f"{path}:{number}: this is not UTF-8, so it is read as Windows-1252")
-                broken.add("")
             if record.session not in broken:
                 yield record
 
@@ -96,7 +92,7 @@ def _record(number: int, fields: Any) -> Record:
             if not all(isinstance(item, str) for item in items):
                 raise ValueError(f'"{key}" must hold text')
     if (fault := fields.get("fault")) is not None and (
-        fault.get("reason") not in _FAULTS or not isinstance(fault.get("index", 0), int)
+        fault.get("reason") not in VIOLATION_REASONS or not isinstance(fault.get("index", 0), int)
     ):
         raise ValueError('"fault" is not as --record writes it')
     return Record(number, str(session), party, label, fields)

@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from twisted.application.service import Service
@@ -18,13 +19,10 @@ _log = Logger(namespace="pstmonitor")
 LAST_WORDS = 2.0
 
 
-async def within(clock: IReactorTime, seconds: float, deferred: Deferred[Any]) -> bool:
-    """Wait for the Deferred. False says that it took too long, and was cancelled."""
-    try:
+async def _within(clock: IReactorTime, seconds: float, deferred: Deferred[Any]) -> None:
+    """Wait for the Deferred, and cancel it if it takes too long."""
+    with suppress(Overdue):
         await deferred.addTimeout(seconds, clock)
-    except Overdue:
-        return False
-    return True
 
 
 class Listening(Service):
@@ -50,9 +48,9 @@ class Listening(Service):
                 grace=self.grace,
                 count=len(factory.conversations),
             )
-            await within(self._clock, self.grace, factory.when_idle())
+            await _within(self._clock, self.grace, factory.when_idle())
         factory.close_all()
-        await within(self._clock, LAST_WORDS, factory.when_idle())
+        await _within(self._clock, LAST_WORDS, factory.when_idle())
 
 
 class InOrder(Service):

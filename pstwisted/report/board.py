@@ -17,7 +17,7 @@ from pstwisted.monitor.events import (
 )
 from pstwisted.monitor.policy import Policy
 from pstwisted.report.gauges import LISTED, Reading
-from pstwisted.stats.store import client_pool
+from pstwisted.stats.store import pool_name
 
 _MAX_POOLS = 1000
 
@@ -63,8 +63,7 @@ class Board:
             self._update_standing(event)
 
     def _update_standing(self, event: BranchEvent) -> None:
-        pools = {"session": event.session, "client": client_pool(event.client)}
-        pool = pools.get(event.scope, "everyone")
+        pool = pool_name(event.scope, event.session, event.client)
         standing = self._standing.pop(pool, {})
         standing.pop((event.choice, event.label), None)
         if is_alarm(event):
@@ -103,7 +102,7 @@ class Board:
     def _interest(self, chart: dict[str, Any]) -> tuple[float, ...]:
         """Of the workers' charts for a branch: a live one, with a warning, with most visits."""
         trials, *_, warned = chart["points"][-1]
-        return max(chart["updated"] - self.now(), -5) > -5, warned, trials
+        return self.now() - chart["updated"] < 5, warned, trials
 
     def total(self) -> Reading:
         self.refresh()

@@ -39,7 +39,7 @@ def row_writer(
             write(
                 branch.label,
                 f"{low:.6g},{high:.6g},{count / trials:.6g},{branch.probability.value},"
-                f"{tally.statuses[position] & 1},{tail}",
+                f"{tally.suspect(position):d},{tail}",
             )
 
     return visited

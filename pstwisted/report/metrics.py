@@ -7,12 +7,12 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from pstwisted.monitor.events import VIOLATION_REASONS
 from pstwisted.report.board import Board
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _OUTPUTS = ("events", "trace", "csv", "webhook", "observer")
-_REASONS = ("label", "payload", "assertion", "framing")
 
 
 def _counter(name: str, text: str, labels: Iterable[str], values: Mapping[Any, int]) -> Metric:
@@ -41,7 +41,7 @@ class Metrics(Collector):
         spec, total = board.policy().spec, board.total()
         branch = ("choice", "label")
         taken = {(b.state.name, b.label): total.totals[b.id] for b in spec.branches}
-        blames = [(party, reason) for party in ("client", "server") for reason in _REASONS]
+        blames = [(party, reason) for party in ("client", "server") for reason in VIOLATION_REASONS]
         violations = {blame: board.violations[blame] for blame in blames}
         dropped = dict.fromkeys(_OUTPUTS, 0) | total.dropped
         yield _counter("conversations", "Conversations that ended.", ["reason"], board.ended)

@@ -31,6 +31,13 @@ def client_pool(address: str | None) -> str:
     return str(IPv6Network((int(parsed), 64), strict=False))
 
 
+def pool_name(scope: str, session: str, client: str | None) -> str:
+    """Whose counts a conversation adds to."""
+    if scope == "session":
+        return session
+    return client_pool(client) if scope == "client" else "everyone"
+
+
 @implementer(ICountStore)
 class MemoryStore:
     """Counts for at most ``max_clients`` pools; the longest silent goes first."""
