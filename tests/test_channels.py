@@ -2,6 +2,7 @@ import re
 import shutil
 import sys
 
+from twisted.internet.protocol import Factory, Protocol
 from twisted.internet.task import Clock
 
 from pstwisted import ChannelError, ConversationClosed, InProcess, MonitorFactory, parse_spec
@@ -79,6 +80,33 @@ class Channels(Case):
     def test_a_server_in_process_with_a_client_on_the_wire(self):
         link = Rig("game", upstream=InProcess(hinting)).open()
         assert link.client(b"HELP\nHE", b"LP\n").to_client == b"HINT no\r\n" * 2
+
+
+class Counting(Factory):
+    protocol = Protocol
+
+    def __init__(self):
+        self.calls = []
+
+    def startFactory(self):
+        self.calls.append("start")
+
+    def stopFactory(self):
+        self.calls.append("stop")
+
+
+class WrappedFactories(Case):
+    def test_they_are_started_and_stopped(self):
+        clock, client, server = Clock(), Counting(), Counting()
+        monitor = MonitorFactory("game", server, reactor=clock)
+        monitor.doStart()
+        for _ in range(2):
+            monitor.converse(client)
+            monitor.close_all()
+            clock.advance(0)
+        assert (client.calls, server.calls) == (["start", "stop"] * 2, ["start"])
+        monitor.doStop()
+        assert server.calls == ["start", "stop"]
 
 
 class Generated(Case):

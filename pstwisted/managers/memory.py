@@ -37,6 +37,8 @@ class MemoryTransport:
     connected = True
     #: What the protocol raised, if that is why it was disconnected.
     failure: Failure | None = None
+    #: The factory that built the protocol, which is told when the connection is gone.
+    factory: IProtocolFactory | None = None
 
     def __init__(self, clock: IReactorTime, protocol: Any, host: IAddress, peer: IAddress) -> None:
         self.protocol = protocol
@@ -152,19 +154,26 @@ class MemoryTransport:
             if self._producer:
                 self._tell(self._producer.stopProducing)
             self._tell(self.protocol.connectionLost, Failure(reason))
+            if self.factory:
+                self._tell(self.factory.doStop)
 
 
 def connect_factory(
     clock: IReactorTime, ours: Any, factory: IProtocolFactory, peer: IAddress = LOCAL
 ) -> None:
     """Connect a protocol to one that the factory builds, which sees it as ``peer``."""
-    theirs = factory.buildProtocol(peer)
-    if theirs is None:
-        raise ConnectionRefusedError(string="the factory built no protocol")
+    factory.doStart()
+    try:
+        theirs = factory.buildProtocol(peer)
+        if theirs is None:
+            raise ConnectionRefusedError(string="the factory built no protocol")
+    except Exception:
+        factory.doStop()
+        raise
     near, far = (
         MemoryTransport(clock, ours, LOCAL, LOCAL),
         MemoryTransport(clock, theirs, LOCAL, peer),
     )
-    near.other, far.other = far, near
+    near.other, far.other, far.factory = far, near, factory
     ours.makeConnection(near)
     far._tell(theirs.makeConnection, far)

@@ -169,6 +169,15 @@ class MonitorFactory(ServerFactory):
         self._idlers.append(Deferred(lambda waiter: self._idlers.remove(waiter)))
         return self._idlers[-1]
 
+    def startFactory(self) -> None:
+        """A wrapped server runs for as long as the port does, not only while it has clients."""
+        if hasattr(self._upstream, "doStart"):
+            self._upstream.doStart()
+
+    def stopFactory(self) -> None:
+        if hasattr(self._upstream, "doStop"):
+            self._upstream.doStop()
+
     def buildProtocol(self, addr: IAddress | None) -> Any:
         if self._options.get("accept_proxy"):
             return Door(self._clock, self._conduct.limits.connect_timeout, self._admit)
