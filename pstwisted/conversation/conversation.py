@@ -50,20 +50,15 @@ class Stage(IntEnum):
     CLOSED = 4
 
 
+CONNECTING, SETTING_UP, OPEN, CLOSING, CLOSED = Stage
+
+
+async def _wait(awaitable: Awaitable[object]) -> None:
+    await awaitable
+
+
 class Conversation:
     """One client's conversation with the server. Use `outcome`, `session` and `client_address`."""
-
-    stage = Stage.CONNECTING
-    ending: Ending | None = None
-    is_ready = False
-
-    _starting: Deferred[Any] | None = None
-    _outcome: Outcome | None = None
-    _failure: Failure | None = None
-    _first_to_close: str | None = None
-    _busy = _again = False
-    _charged = 0
-    _progress = -1
 
     def __init__(
         self,
@@ -79,15 +74,23 @@ class Conversation:
         self.client, self.server = connections
         self.started = self._quiet_since = settings.clock.seconds()
         self._budget, self._released = budget, released
+        self.stage, self.is_ready = CONNECTING, False
+        self.ending: Ending | None = None
         self._waiters: list[Deferred[Outcome]] = []
+        self._starting: Deferred[Any] | None = None
+        self._outcome: Outcome | None = None
+        self._failure: Failure | None = None
+        self._first_to_close: str | None = None
+        self._busy = self._again = False
+        self._charged, self._progress = 0, -1
         translates = type(managers[0]).encode is not type(managers[1]).encode
         # Only bytes can be relayed. With no spec, there is nothing to withhold them for.
         wants_mirror = settings.on_violation == "observe" or not cursor.policy.spec.states
         withholds = translates or managers[0].on_channels or not wants_mirror
         rules = settings.rules(withholds=withholds, translates=translates)
         self.judge = Judge(cursor, *managers, rules, self.wake)
-        self.forwarder: Forwarder = Gate(self) if withholds else Mirror(self)
         managers[0].outlet, managers[1].outlet = connections if withholds else (Outlet(), Outlet())
+        self.forwarder: Forwarder = Gate(self) if withholds else Mirror(self)
         self.client.on_change, self.server.on_change = self._client_changed, self._server_changed
 
     @property
@@ -112,33 +115,58 @@ class Conversation:
         return self._waiters[-1]
 
     def start(
-        self, connect: Callable[[], Awaitable[object]], refusal: Ending | None = None
+        self, connect: Callable[[], Deferred[Any] | None], refusal: Ending | None = None
     ) -> None:
+        """``connect`` connects the server, and gives a Deferred if that has to be waited for."""
         self.cursor.emit(SessionStarted)
         if refusal:
             self.stop(refusal)
         else:
             self.client.on_change()
-        if not self.ending:
-            starting = Deferred.fromCoroutine(self._start(connect))
-            self._starting = None if starting.called else starting
-
-    async def _start(self, connect: Callable[[], Awaitable[object]]) -> None:
+        if self.ending:
+            return
         try:
-            await connect()
-        except Exception as error:
-            self.stop(Ending("upstream_unavailable", "server", detail=printable(str(error))))
-        self.stage = max(self.stage, Stage.SETTING_UP)
-        try:
-            for side in (self.judge.server, self.judge.client):
-                if not self.ending and (ready := side.manager.setup()) is not None:
-                    await ready
+            connecting = connect()
         except Exception:
-            if not self.ending:
-                self.forwarder.failed(Failure())
+            self._unreachable(Failure())
+            return
+        if connecting is None:
+            self._set_up(self.judge.server, self.judge.client)
+        else:
+            self._await(connecting, self._unreachable, self.judge.server, self.judge.client)
+
+    def _await(
+        self, step: Deferred[Any], failed: Callable[[Failure], object], *unprepared: Side
+    ) -> None:
+        """Set up those sides once the step is done."""
+        self._starting = step
+        step.addErrback(failed).addCallback(lambda _: self._set_up(*unprepared))
+        if self.ending:
+            step.cancel()
+
+    def _unreachable(self, failure: Failure) -> None:
+        self.stop(Ending("upstream_unavailable", "server", detail=printable(str(failure.value))))
+
+    def _set_up(self, *sides: Side) -> None:
+        self._starting = None
+        if self.stage is CONNECTING:
+            self.stage = SETTING_UP
+        try:
+            for number, side in enumerate(sides, 1):
+                if not self.ending and (ready := side.manager.setup()) is not None:
+                    self._await(
+                        Deferred.fromCoroutine(_wait(ready)), self._setup_failed, *sides[number:]
+                    )
+                    return
+        except Exception:
+            self._setup_failed(Failure())
         if not self.ending:
-            self.stage, self.is_ready = Stage.OPEN, True
+            self.stage, self.is_ready = OPEN, True
             self.wake()
+
+    def _setup_failed(self, failure: Failure) -> None:
+        if not self.ending:
+            self.forwarder.failed(failure)
 
     def _client_changed(self) -> None:
         self._changed(self.client, self.judge.client.manager)
@@ -204,10 +232,25 @@ class Conversation:
         if self._again or not self.judge.is_calm or self.cursor.retained != self._charged:
             self.wake()
 
+    def catch_up(self) -> None:
+        """As `wake`, for the messages that took the shortcut."""
+        if self._busy or not self.judge.is_calm:
+            self.wake()
+            return
+        self._busy, self._again = True, False
+        try:
+            self.judge.catch_up()
+        except Exception:
+            self.crash(Failure())
+        finally:
+            self._busy = False
+        if self._again or self.cursor.retained != self._charged:
+            self.wake()
+
     def _buffered(self) -> int:
         if self.judge.is_calm:
             return self.cursor.retained
-        if self.stage is Stage.CLOSED or (self.ending and self.settings.on_violation == "observe"):
+        if self.stage is CLOSED or (self.ending and self.settings.on_violation == "observe"):
             return 0
         return self.client.unsent + self.server.unsent if self.ending else self.forwarder.buffered
 
@@ -243,30 +286,30 @@ class Conversation:
 
     def tick(self, now: float) -> None:
         """Enforce the timeouts. This is called on a schedule, so a message costs no timer."""
+        self.client.tick(now)
+        self.server.tick(now)
         if self.ending:
             return
-        self.client.probe()
-        self.server.probe()
         if self.is_ready and self.forwarder.is_judging:
             self.judge.tick(now)
         progress = self.forwarder.progress + self.client.eof + self.server.eof
         quiet, limit = now - self._quiet_since, self.settings.limits.connect_timeout
-        if self.stage is Stage.CONNECTING and now - self.started >= limit:
+        if self.stage is CONNECTING and now - self.started >= limit:
             self.stop(Ending("upstream_unavailable", "server", "connect-timeout"))
         elif progress != self._progress:
             self._progress, self._quiet_since = progress, now
-        elif self.stage is Stage.SETTING_UP and self.judge.rules.withholds:
+        elif self.stage is SETTING_UP and self.judge.rules.withholds:
             if quiet >= limit:
                 self.stop(Ending("timeout", "server", "connect-timeout"))
-        elif self.stage is not Stage.CONNECTING and (ending := self.forwarder.overdue(quiet)):
+        elif self.stage is not CONNECTING and (ending := self.forwarder.overdue(quiet)):
             self.stop(ending)
 
     def _wind_up(self, ending: Ending) -> None:
-        if self.stage < Stage.CLOSING:
-            self.stage = Stage.CLOSING
+        if self.stage < CLOSING:
+            self.stage = CLOSING
             self._finish(ending)
-        if self.stage is Stage.CLOSING and self.client.lost and self.server.lost:
-            self.stage = Stage.CLOSED
+        if self.stage is CLOSING and self.client.lost and self.server.lost:
+            self.stage = CLOSED
             self._released(self)
 
     def _finish(self, ending: Ending) -> None:

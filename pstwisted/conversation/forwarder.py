@@ -29,6 +29,7 @@ class Owner(Protocol):
     is_ready: bool
 
     def wake(self) -> None: ...
+    def catch_up(self) -> None: ...
     def stop(self, ending: Ending) -> None: ...
     def crash(self, failure: Failure) -> None: ...
     def left(self, party: str) -> Ending: ...
@@ -37,11 +38,10 @@ class Owner(Protocol):
 
 
 class Forwarder:
-    #: Whether messages are still being judged.
-    is_judging = True
-
     def __init__(self, owner: Owner) -> None:
         self.owner = owner
+        #: Whether messages are still being judged.
+        self.is_judging = True
         self.judge, self.limits = owner.judge, owner.settings.limits
         self.client, self.server = owner.client, owner.server
         #: Each party with its connection, then the other's.
@@ -86,7 +86,7 @@ class Forwarder:
     def finish(self, ending: Ending) -> int:
         """The conversation is over. The result is how many bytes were read and not forwarded."""
         self.judge.stop(ending)
-        return sum(len(side.drain()) for side in self.judge.sides.values())
+        return len(self.judge.client.drain()) + len(self.judge.server.drain())
 
     def may_send_farewell(self, party: str, ending: Ending) -> bool:
         """Whether words of the monitor's own are due to the party, and would be understood."""

@@ -13,17 +13,16 @@ from pstwisted.conversation.judge import STOPPED, SWITCHED
 from pstwisted.conversation.shortcut import Shortcut
 from pstwisted.conversation.side import Side
 from pstwisted.managers.channels import ChannelManager
-from pstwisted.monitor.limits import SHORT_WAIT, Ending
+from pstwisted.monitor.limits import COMPLETED, SHORT_WAIT, Ending
 
 #: Messages in a row before other conversations get a turn.
 _BATCH = 500
 
 
 class Gate(Forwarder):
-    _resting: Any = None
-
     def __init__(self, owner: Owner) -> None:
         super().__init__(owner)
+        self._resting: Any = None
         self.judge_at_once = owner.judge_at_once
         for side, connection in (
             (self.judge.client, self.client),
@@ -46,7 +45,7 @@ class Gate(Forwarder):
         self.owner.wake()
 
     def catch_up_soon(self) -> None:
-        self.owner.settings.batches.soon(self.owner.wake)
+        self.owner.settings.batches.soon(self.owner.catch_up)
 
     def run(self) -> None:
         judge = self.judge
@@ -100,7 +99,7 @@ class Gate(Forwarder):
     def overdue(self, quiet: float) -> Ending | None:
         late = self.judge.awaited()
         if late is None:
-            return Ending("completed") if quiet >= SHORT_WAIT else None
+            return COMPLETED if quiet >= SHORT_WAIT else None
         early = (self.judge.out_of_turn() or late.other).manager
         if late.other.manager.outlet.stalled:
             late = late.other

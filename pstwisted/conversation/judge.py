@@ -34,7 +34,7 @@ from pstwisted.monitor import payloads
 from pstwisted.monitor.cursor import Step
 from pstwisted.monitor.duplex import DuplexCursor
 from pstwisted.monitor.events import Held
-from pstwisted.monitor.limits import BANNED, Ending
+from pstwisted.monitor.limits import BANNED, COMPLETED, Ending
 from pstwisted.monitor.message import FramingError, LimitExceeded, Message, PlainTextExpected
 from pstwisted.monitor.recording import Recorder
 from pstwisted.monitor.variables import Breach
@@ -48,6 +48,8 @@ class Judging(Enum):
     SWITCHED = "the parties have left the protocol; ``switch`` says for what"
     STOPPED = "nothing more is judged; ``ending`` says why"
 
+    __hash__ = object.__hash__  # Enum's own is written in Python.
+
 
 READING, GATHERING, DECIDING, PARTING, SWITCHED, STOPPED = Judging
 TRANSITIONS = {
@@ -59,6 +61,7 @@ TRANSITIONS = {
     STOPPED: set(),
 }
 _MOST_PARKED = 1000
+_ALWAYS_CLOSES = Enforcement()
 
 
 @dataclass(slots=True)
@@ -74,8 +77,6 @@ class _Case:
 
 
 class Judge:
-    enforcement = Enforcement()
-
     def __init__(
         self,
         cursor: DuplexCursor,
@@ -99,7 +100,7 @@ class Judge:
             answer_labels if self._pairs else frozenset(), rules.limits.max_pending
         )
         cursor.expect_replies(type(server).reply_kind, server.greets)
-        self.state = READING
+        self.state, self.enforcement = READING, _ALWAYS_CLOSES
         self.ending: Ending | None = None
         self.switch: str | None = None
         #: Bytes that have gone on as bodies, and bytes that were read and will never go on.
@@ -180,14 +181,13 @@ class Judge:
     def catch_up(self) -> None:
         """Count and record the messages that took the shortcut."""
         trail, self.trail = self.trail, []
-        cursor, recorder, count = self.cursor, self._recorder, self.cursor.count
+        cursor, recorder = self.cursor, self._recorder
         if recorder is None:
-            for branch in trail:
-                count(branch)  # type: ignore[arg-type]
+            cursor.count_all(trail)  # type: ignore[arg-type]
             return
         then, role = cursor.then, cursor.policy.role
         for branch, message, cursor.then in trail:  # type: ignore[misc]
-            count(branch)
+            cursor.count(branch)
             recorder.message(role if branch.state.sends else OTHER_PARTY[role], message, branch)
         cursor.then = then
 
@@ -547,9 +547,7 @@ class Judge:
         is_owed = other.stream or (other.party in speakers and not is_done)
         if side.is_gone or is_cut_short or not is_owed:
             is_complete = not (self.cursor.awaited or is_cut_short)
-            self.stop(
-                Ending("completed") if is_complete else Ending(f"{side.party}_closed", side.party)
-            )
+            self.stop(COMPLETED if is_complete else Ending(f"{side.party}_closed", side.party))
             return True
         return False
 
@@ -574,7 +572,7 @@ class Judge:
             self._note_farewell(side, message)
         self.client.manager.write(words)
         self.passed_farewell = True
-        self.stop(Ending("server_closed", "server") if self.cursor.awaited else Ending("completed"))
+        self.stop(Ending("server_closed", "server") if self.cursor.awaited else COMPLETED)
 
     def _note_farewell(self, side: Side, message: Message) -> None:
         if self._recorder:
@@ -598,7 +596,7 @@ class Judge:
     def _finish_parting(self) -> bool:
         assert self.ending
         if not self.server.stream or self.server.is_dry:
-            self.stop(self.ending if self.cursor.awaited else Ending("completed"))
+            self.stop(self.ending if self.cursor.awaited else COMPLETED)
         return False
 
 

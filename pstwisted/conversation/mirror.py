@@ -7,7 +7,7 @@ on without it. A mirror with no judge is also what relays TLS and upgrades under
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
 
 from twisted.logger import Logger
 from twisted.python.failure import Failure
@@ -16,7 +16,7 @@ from pstwisted.conversation.forwarder import Forwarder, Owner
 from pstwisted.conversation.judge import DECIDING, STOPPED, SWITCHED
 from pstwisted.conversation.shortcut import CopyDriver, Shortcut
 from pstwisted.monitor.events import MonitoringStopped
-from pstwisted.monitor.limits import Ending, is_given
+from pstwisted.monitor.limits import COMPLETED, Ending, is_given
 from pstwisted.transport.connection import Connection
 
 _log = Logger(namespace="pstmonitor")
@@ -25,11 +25,6 @@ _BATCH_SIZE = 8192
 
 
 class Mirror(Forwarder, CopyDriver):
-    #: How many pieces have gone on.
-    _moved = 0
-    #: The judge's last step was taken as its bytes went by, and not some time after.
-    _is_current = False
-
     def __init__(self, owner: Owner) -> None:
         super().__init__(owner)
         self._observes = owner.settings.on_violation == "observe"
@@ -39,33 +34,44 @@ class Mirror(Forwarder, CopyDriver):
         self._copies: list[tuple[Shortcut, bytes, float]] = []
         self._copied = 0
         settings = owner.settings
-        self._batches, self._now = settings.batches, settings.clock.seconds
-        #: Terminating TLS and closing on a warning both have to happen at the very message.
-        self._may_batch = not (settings.tls or self.judge.rules.closes_on_warning)
+        # Terminating TLS and closing on a warning both have to happen at the very message.
+        self._most_copied = (
+            -1 if settings.tls or self.judge.rules.closes_on_warning else _BATCH_SIZE
+        )
+        #: How many pieces have gone on.
+        self._moved = 0
+        #: The judge's last step was taken as its bytes went by, and not some time after.
+        self._is_current = False
         for party, source, target in self.directions:
             shortcut = Shortcut(self.judge, self.judge.sides[party], self)
-            source.on_data(partial(self._receive, source, target, shortcut))
+            source.on_data(self._receiver(source, target, shortcut))
 
-    def _receive(
-        self, source: Connection, target: Connection, shortcut: Shortcut, data: bytes
-    ) -> None:
-        if self._early or target.transport is None:
-            self._hold(source, target, data)
-        else:
-            target.write(data)
-            if target.stalled:
-                source.pause(True)
-        self._moved += 1
-        if self.is_judging:
-            copies = self._copies
-            copies.append((shortcut, data, self._now()))
-            self._copied += len(data)
-            if self._copied > _BATCH_SIZE or not self._may_batch:
-                self._is_current = True
-                self.owner.wake()
-                self._is_current = False
-            elif len(copies) == 1:
-                self._batches.soon(self.owner.wake)
+    def _receiver(
+        self, source: Connection, target: Connection, shortcut: Shortcut
+    ) -> Callable[[bytes], None]:
+        now = self.owner.settings.clock.seconds
+
+        def receive(data: bytes) -> None:
+            if self._early or target.transport is None:
+                self._hold(source, target, data)
+            else:
+                write = target.write
+                write(data)
+                if target.stalled:
+                    source.pause(True)
+            self._moved += 1
+            if self.is_judging:
+                copies = self._copies
+                copies.append((shortcut, data, now()))
+                self._copied += len(data)
+                if self._copied > self._most_copied:
+                    self._is_current = True
+                    self.owner.wake()
+                    self._is_current = False
+                elif len(copies) == 1:
+                    self.owner.settings.batches.soon(self.owner.wake)
+
+        return receive
 
     def _hold(self, source: Connection, target: Connection, data: bytes) -> None:
         if source is self.client:
@@ -165,7 +171,7 @@ class Mirror(Forwarder, CopyDriver):
     def _ending(self, party: str) -> Ending:
         cursor, said = self.owner.cursor, self.judge.ending
         if self.is_judging and cursor.policy.spec.states and not cursor.awaited:
-            return Ending("completed")
+            return COMPLETED
         return (
             said
             if said and self.is_judging and self.judge.passed_farewell
@@ -196,7 +202,7 @@ class Mirror(Forwarder, CopyDriver):
             if quiet >= max(side.manager.idle_timeout(side.party) for side in sides):
                 late = self.judge.awaited() if self.is_judging else None
                 if self.is_judging and not late and self.owner.cursor.policy.spec.states:
-                    return Ending("completed")
+                    return COMPLETED
                 return Ending("timeout", late.party if late else None, "idle-timeout")
         # TLS has no half-close, so a server behind it cannot be told that its client has gone.
         is_untold = self.client.eof and not self.server.half_close()

@@ -65,6 +65,7 @@ class Settings:
     tls: StartTLS | None = None
     ban_time: float = BAN_TIME
     max_ban_time: float = MAX_BAN_TIME
+    _rules: dict[tuple[bool, bool], Rules] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         choose("on-violation", self.on_violation, ON_VIOLATION)
@@ -76,7 +77,12 @@ class Settings:
 
     def rules(self, *, withholds: bool, translates: bool) -> Rules:
         closes = self.on_warning != "log"
-        return Rules(self.limits, withholds, translates, self.max_violations, closes)
+        key = (withholds, translates)
+        if key not in self._rules:
+            self._rules[key] = Rules(
+                self.limits, withholds, translates, self.max_violations, closes
+            )
+        return self._rules[key]
 
 
 @dataclass(frozen=True)

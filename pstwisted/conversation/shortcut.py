@@ -93,12 +93,19 @@ class Shortcut:
             self._driver.take_long_way(self._side, data)
             return
         manager.pending = data
-        size = len(data)
+        line = data.removesuffix(b"\r\n")
+        if line == data:
+            line = data.removesuffix(b"\n")
         try:
             # For one line this is `MessageReader.poll`, without the cases that cannot arise.
-            if manager.line_mode and data.find(10) + 1 == size < self._longest and data[0] != 22:
+            if (
+                manager.line_mode
+                and 10 not in line
+                and len(line) < (size := len(data)) < self._longest
+                and data[0] != 22
+            ):
                 manager.parsed = size
-                manager.lineReceived(data[:-2] if data[size - 2] == 13 else data[:-1])  # type: ignore[no-untyped-call]
+                manager.lineReceived(line)  # type: ignore[no-untyped-call]
                 message: Any = manager.delivered
                 if type(message) is PlainMessage:
                     message.raw, manager.delivered = data, None
@@ -178,8 +185,9 @@ class Shortcut:
         trail = self._judge.trail
         is_first = not trail
         trail.append((branch, message, self._now()) if self._now else branch)
+        send = self._send
         try:
-            self._send(message)
+            send(message)
         except Exception:
             self._driver.failed(Failure())
         if is_first:

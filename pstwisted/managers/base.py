@@ -11,7 +11,7 @@ when the monitor blocks, and leads nowhere when it only observes.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
@@ -25,6 +25,11 @@ from pstwisted.monitor.limits import Ending, Limits
 from pstwisted.monitor.message import ConversationClosed, Message
 from pstwisted.monitor.recovery import ReplyKind
 from pstwisted.transport.outlet import Outlet, OutletTransport
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+_NOWHERE = Outlet()
 
 
 class IConnectionManager(Interface):
@@ -71,16 +76,24 @@ class ConnectionManager(MessageReader):
 
     spec: Spec
     peer: ConnectionManager
-    outlet = Outlet()
+    outlet: Outlet
     on_channels = False
 
     _waiter: Deferred[Message] | None = None
 
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        """A subclass's ``__init__`` need not call ours, so there is none."""
+        self = object.__new__(cls)
+        # These are read at every message, and Python finds an instance's attributes fastest.
+        self.outlet, self.line_mode, self.pending, self.parsed = _NOWHERE, cls.line_mode, b"", 0
+        self.delivered = self.body = self._backlog = None
+        self.on_hold = self.eof = False
+        self._start = 0
+        return self
+
     def attach(self, party: Party, spec: Spec, limits: Limits) -> None:
         """Tell the manager whom it faces. This comes before any bytes."""
         self.party, self.spec, self.limits = party, spec, limits
-        # These are read at every message, and Python finds an instance's attributes fastest.
-        self.line_mode, self.on_hold, self.body = self.line_mode, False, None
         if limits.max_line:
             self.MAX_LENGTH = limits.max_line
         if self.delimiter != b"\r\n":
@@ -103,7 +116,8 @@ class ConnectionManager(MessageReader):
 
     def send(self, message: Message) -> None:
         """Pass a message to the party. Override it to learn what the party has been told."""
-        self.outlet.write(self.encode(message) if message.raw is None else message.raw)
+        write, raw = self.outlet.write, message.raw
+        write(self.encode(message) if raw is None else raw)
 
     def close(self) -> None:
         """Close the connection, after what was sent has left."""

@@ -2,10 +2,26 @@
 
 import re
 
+import re2
+
 from pstwisted.monitor.message import Body, FramingError
 
 # A dot that some server takes for a line of its own, or that may yet turn out to be one.
 _LONE_DOT = re.compile(rb"[\r\n]\.(?![^\r\n\0])")
+
+
+_AS_BYTES = re2.Options()
+_AS_BYTES.encoding = re2.Options.Encoding.LATIN1
+_AFTER_LF, _AFTER_CR = re2.compile(rb"\n\.", _AS_BYTES), re2.compile(rb"\r\.", _AS_BYTES)
+#: From this size on RE2 is faster than ``rfind``: it leaps from one line's end to the next.
+_LARGE = 4096
+
+
+def _has_leading_dot(data: bytes, end: int) -> bool:
+    """Whether a dot follows an LF or a CR, before ``end``."""
+    if end < _LARGE:
+        return data.rfind(b"\n.", 0, end) >= 0 or data.rfind(b"\r.", 0, end) >= 0
+    return bool(_AFTER_LF.search(data, 0, end) or _AFTER_CR.search(data, 0, end))
 
 
 class CountedBody(Body):
@@ -33,12 +49,10 @@ class DottedBody(Body):
 
     def scan(self, data: bytes) -> int:
         count = len(data)
-        # Most chunks have no dot at the start of a line but the last, and rfind says so fastest.
+        # Most chunks have no dot at the start of a line but the last.
         is_whole = data[-5:] == b"\r\n.\r\n"
         end = count - 4 if is_whole else count
-        has_dots = 46 in data and (
-            data[0] == 46 or data.rfind(b"\n.", 0, end) >= 0 or data.rfind(b"\r.", 0, end) >= 0
-        )
+        has_dots = 46 in data and (data[0] == 46 or _has_leading_dot(data, end))
         if is_whole and not has_dots:
             self.length += count - 3
             self.finished = True

@@ -167,7 +167,8 @@ class SMTPManager(CommandManager):
         message.labels, message.payload, message.body = _CONTENT, _body, DottedBody()
 
     def send(self, message: Message) -> None:
-        self.outlet.write(self.encode(message) if message.raw is None else message.raw)
+        write, raw = self.outlet.write, message.raw
+        write(self.encode(message) if raw is None else raw)
         label = message.labels[0]
         if label in _NOTABLE:
             if label == "M354":

@@ -183,6 +183,19 @@ class Cursor:
         point = policy.points[branch.state.id]
         return self._visit(point, branch.position, self.index) if point else None
 
+    def count_all(self, branches: list[Branch]) -> None:
+        """`count` for each of them."""
+        totals, points = self.policy.totals, self.policy.points
+        index = self.index
+        for branch in branches:
+            index += 1
+            totals[branch.id] += 1
+            if point := points[branch.state.id]:
+                self.index = index
+                self._visit(point, branch.position, index)
+        self.index = index
+        self.recent = (self.recent + branches)[-_RECENT:]
+
     def _visit(self, point: ChoicePoint, position: int, index: int) -> Tally:
         report = partial(self._report, point, self.pool, index)
         if self._tallies is None:

@@ -53,3 +53,4 @@ class Ending:
 
 
 BANNED = Ending("limit", "client", "ban")
+COMPLETED = Ending("completed")

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import count, islice
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
-from twisted.internet.defer import Deferred, succeed
+from twisted.internet.defer import Deferred, ensureDeferred, succeed
 from twisted.internet.interfaces import (
     IAddress,
     IProtocolFactory,
@@ -313,13 +313,14 @@ class MonitorFactory(ServerFactory):
         for waiter in expecting:
             waiter.callback(conversation)
 
-    async def _connect(self, server: Connection, peer: IAddress) -> None:
+    def _connect(self, server: Connection, peer: IAddress) -> Deferred[Any] | None:
         upstream: Any = self._upstream
         if hasattr(upstream, "buildProtocol"):
             # Servers take for granted that a peer has a host, which a UNIX socket's lacks.
             connect_factory(self._clock, server, upstream, peer if hasattr(peer, "host") else LOCAL)
         elif not isinstance(upstream, InProcess):
-            await upstream.connect(_Given(server))
+            return ensureDeferred(upstream.connect(_Given(server)))
+        return None
 
     def _release(self, conversation: Conversation) -> None:
         del self.conversations[conversation.session]

@@ -1,25 +1,21 @@
 """One party's connection as bytes: backpressure, half-closing, closing and TLS.
 
 It keeps no bytes and knows no protocol. What arrives goes to ``on_data``, and any other change
-calls ``on_change``. Each direction has its own state, and only moves down its list.
+calls ``on_change``. Its owner calls `Connection.tick`, so that closing costs no timer.
 """
 
 from __future__ import annotations
 
 import math
 import select
+import socket
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
 from twisted.internet import tcp
 from twisted.internet.error import ConnectionDone
-from twisted.internet.interfaces import (
-    IHalfCloseableProtocol,
-    IPushProducer,
-    IReactorTime,
-    IUNIXTransport,
-)
+from twisted.internet.interfaces import IHalfCloseableProtocol, IPushProducer, IReactorTime
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.protocols.policies import ProtocolWrapper
 from twisted.python.failure import Failure
@@ -33,15 +29,9 @@ from pstwisted.transport.outlet import Outlet
 from pstwisted.transport.pipes import PipeTransport
 
 
-class Reading(IntEnum):
-    OPEN = 0
-    #: We have closed, and what still comes is thrown away.
-    DISCARDING = 1
-    #: The party has sent its last byte. It may still be reading.
-    ENDED = 2
-
-
 class Writing(IntEnum):
+    """The state of what goes to the party. It only moves down this list."""
+
     OPEN = 0
     #: We have said that nothing more will come, and what was written is still leaving.
     FLUSHING = 1
@@ -52,8 +42,18 @@ class Writing(IntEnum):
     LOST = 4
 
 
+OPEN, FLUSHING, FLUSHED, ABORTED, LOST = Writing
+
+
 def _nothing(*args: object) -> None:
     return None
+
+
+def _send_without_delay(connection: socket.socket) -> None:
+    try:  # noqa: SIM105
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    except OSError:
+        pass  # It is a UNIX socket, or the first read meets the same error.
 
 
 @implementer(IPushProducer)
@@ -80,45 +80,36 @@ class _Valve:
 
 @implementer(IHalfCloseableProtocol)
 class Connection(Outlet, Protocol):
-    transport: Any = None
-    #: These two are replaced as the connection's state changes.
-    write: Callable[..., None] = staticmethod(_nothing)
-    dataReceived: Callable[..., None] = staticmethod(_nothing)
-    on_change: Callable[[], None] = staticmethod(_nothing)
-    #: Called from inside a write that has backed up, so it may only take note.
-    on_stall: Callable[[], None] = staticmethod(_nothing)
-
-    reading = Reading.OPEN
-    writing = Writing.OPEN
-    #: `close` has been called.
-    closing = False
-    #: We are not reading, because too much of what came is still waiting.
-    paused = False
-    #: Why the connection was lost, if it was.
-    reason: Failure = connectionDone
-    #: Seconds that closing may take before what is unsent is given up; None for no bound.
-    close_timeout: float | None = 30.0
-    #: Bytes that go out first, beneath any TLS.
-    preamble = b""
-
-    _hung_up = False
-    _deadline: Any = None
+    transport: Any
 
     def __init__(self, clock: IReactorTime) -> None:
-        self.clock, self.stalled = clock, False
+        self.clock, self.transport, self.stalled = clock, None, False
+        #: These two are replaced as the connection's state changes.
+        self.write: Callable[..., None] = _nothing
+        self.dataReceived: Callable[..., None] = _nothing
+        self.on_change: Callable[[], None] = _nothing
+        #: Called from inside a write that has backed up, so it may only take note.
+        self.on_stall: Callable[[], None] = _nothing
+        self.writing = OPEN
+        #: The party has sent its last byte. Unless it is ``lost``, it may still be reading.
+        self.eof = self.lost = False
+        #: `close` has been called, and what still comes is thrown away.
+        self.closing = False
+        #: We are not reading, because too much of what came is still waiting.
+        self.paused = False
+        #: Why the connection was lost, if it was.
+        self.reason = connectionDone
+        #: Seconds that closing may take before what is unsent is given up; None for no bound.
+        self.close_timeout: float | None = 30.0
+        #: Bytes that go out first, beneath any TLS.
+        self.preamble = b""
+        self._hung_up = self._is_telling_eof = False
+        self._deadline = math.inf
 
     def on_data(self, receiver: Callable[[bytes], None]) -> None:
         """Send what arrives from now on to the receiver."""
         if not self.closing:
             self.dataReceived = receiver
-
-    @property
-    def eof(self) -> bool:
-        return self.reading is Reading.ENDED
-
-    @property
-    def lost(self) -> bool:
-        return self.writing is Writing.LOST
 
     @property
     def reset(self) -> bool:
@@ -137,7 +128,7 @@ class Connection(Outlet, Protocol):
     @property
     def unsent(self) -> int:
         """How many bytes wait for a party that is not reading."""
-        if self.writing is Writing.FLUSHING or (self.stalled and self.writing is Writing.OPEN):
+        if self.writing is FLUSHING or (self.stalled and self.writing is OPEN):
             return internals.unsent(self.transport)
         return 0
 
@@ -148,32 +139,36 @@ class Connection(Outlet, Protocol):
         self.write = internals.writer(transport, self)
         while isinstance(beneath, ProtocolWrapper):
             beneath = beneath.transport
-        if isinstance(beneath, tcp.Connection) and not IUNIXTransport.providedBy(beneath):
-            beneath.setTcpNoDelay(True)
+        if isinstance(beneath, tcp.Connection):
+            _send_without_delay(beneath.getHandle())
         if self.preamble:
             beneath.write(self.preamble)
         transport.registerProducer(_Valve(self), True)
         if self.closing:  # It was given up while it was being made.
-            self.closing, self.writing = False, Writing.OPEN
-            self.close()
+            self.writing, self.lost = OPEN, False
+            self.abort()
         self.on_change()
 
     def readConnectionLost(self) -> None:
-        self.reading = Reading.ENDED
+        self.eof = True
         if not self.closing:
-            self.on_change()
+            self._is_telling_eof = True
+            try:
+                self.on_change()
+            finally:
+                self._is_telling_eof = False
         if self.closing and not self.lost and not internals.close(self.transport):
             self.transport.loseConnection()
 
     def writeConnectionLost(self) -> None:
-        self.writing = max(self.writing, Writing.FLUSHED)
+        if self.writing < FLUSHED:
+            self.writing = FLUSHED
         if self.closing:
-            self._give_up_after(SHORT_WAIT, self.transport.loseConnection)
+            self._give_up_after(SHORT_WAIT)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self.reading, self.writing, self.reason = Reading.ENDED, Writing.LOST, reason
+        self.eof, self.lost, self.writing, self.reason = True, True, LOST, reason
         self.stalled, self.write, self.dataReceived = False, _nothing, _nothing
-        self._give_up_after(None, _nothing)
         self.on_change()
 
     # Backpressure
@@ -188,10 +183,20 @@ class Connection(Outlet, Protocol):
             else:
                 self.transport.resumeProducing()
 
-    def probe(self) -> None:
-        """Notice that the party has hung up although we are not reading."""
+    def tick(self, now: float) -> None:
+        """Give up on closing if it is overdue, and notice a hang-up that a pause hides."""
+        if now >= self._deadline and not self.lost:
+            self._deadline = math.inf
+            if self.writing is FLUSHED:
+                self.transport.loseConnection()
+            else:
+                self.abort()
+        elif self.paused and not self.eof:
+            self._probe()
+
+    def _probe(self) -> None:
         fileno = getattr(self.transport, "fileno", None)
-        if self.paused and not self.eof and fileno and hasattr(select, "poll"):
+        if fileno and hasattr(select, "poll"):
             poller = select.poll()
             poller.register(fileno(), getattr(select, "POLLRDHUP", 0))
             if poller.poll(0):
@@ -207,11 +212,11 @@ class Connection(Outlet, Protocol):
         is_plain = isinstance(transport, tcp.Connection) and not transport.TLS
         if not (is_plain or isinstance(transport, MemoryTransport | PipeTransport)):
             return False
-        if self.writing is Writing.OPEN:
-            self.writing, self.stalled, self.write = Writing.FLUSHING, False, _nothing
+        if self.writing is OPEN:
+            self.writing, self.stalled, self.write = FLUSHING, False, _nothing
             transport.unregisterProducer()
             if internals.shut_down(transport):
-                self.writing = Writing.FLUSHED
+                self.writing = FLUSHED
             else:
                 transport.loseWriteConnection()
         return True
@@ -224,38 +229,34 @@ class Connection(Outlet, Protocol):
         """
         if self._start_closing():
             return
-        self.pause(False)
+        if self.paused:
+            self.pause(False)
         if self.eof or isinstance(self.transport, PipeTransport) or not self.half_close():
-            self.writing = max(self.writing, Writing.FLUSHING)
+            if self.writing is OPEN:
+                self.writing = FLUSHING
             self.transport.unregisterProducer()
-            self.transport.loseConnection()
-        if self.writing is Writing.FLUSHED and not self.lost:
-            self.writeConnectionLost()
-        else:
-            self._give_up_after(self.close_timeout, self.abort)
+            if not self._is_telling_eof:  # Otherwise `readConnectionLost` is about to close it.
+                self.transport.loseConnection()
+        self._give_up_after(SHORT_WAIT if self.writing is FLUSHED else self.close_timeout)
 
     def abort(self) -> None:
         """Close at once."""
         self._start_closing()
-        if self.writing < Writing.ABORTED:
-            self.writing = Writing.ABORTED
+        if self.writing < ABORTED:
+            self.writing = ABORTED
             getattr(self.transport, "abortConnection", self.transport.loseConnection)()
 
     def _start_closing(self) -> bool:
         """The result says that there is nothing more to do."""
         was_closing, self.closing, self.dataReceived = self.closing, True, _nothing
-        self.reading = max(self.reading, Reading.DISCARDING)
         if self.transport is None:
-            self.writing = Writing.LOST
+            self.writing, self.lost = LOST, True
         return was_closing or self.lost
 
-    def _give_up_after(self, seconds: float | None, action: Callable[[], object]) -> None:
-        if self._deadline and self._deadline.active():
-            self._deadline.cancel()
-        if seconds not in (None, math.inf) and not self.lost:
-            self._deadline = self.clock.callLater(seconds, action)
+    def _give_up_after(self, seconds: float | None) -> None:
+        self._deadline = math.inf if seconds is None else self.clock.seconds() + seconds
 
     def start_tls(self, context: object) -> None:
         if self.transport is not None and not self.lost:
             self.transport.startTLS(context)
-            self.write = self.transport.write if self.writing is Writing.OPEN else _nothing
+            self.write = self.transport.write if self.writing is OPEN else _nothing

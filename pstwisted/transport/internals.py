@@ -181,7 +181,8 @@ def use_lean_polling(reactor: Any) -> None:
                     data = None
                 if data:
                     try:
-                        selectable.protocol.dataReceived(data)
+                        receive = selectable.protocol.dataReceived
+                        receive(data)
                     except Exception as error:
                         _log.failure("while reading from a connection")
                         end(selectable, error)
