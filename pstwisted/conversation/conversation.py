@@ -15,7 +15,7 @@ from collections.abc import Awaitable, Callable
 from enum import IntEnum
 from typing import Any
 
-from twisted.internet.defer import Deferred, succeed
+from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
@@ -33,7 +33,7 @@ from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.limits import SHORT_WAIT, Ending
 from pstwisted.monitor.message import Message
 from pstwisted.transport.connection import Connection
-from pstwisted.transport.outlet import Outlet
+from pstwisted.transport.outlet import Outlet, nothing
 
 _log = Logger(namespace="pstmonitor")
 _ORDERLY = ("completed", "client_closed", "server_closed")
@@ -154,19 +154,19 @@ class Conversation:
         try:
             for number, side in enumerate(sides, 1):
                 if not self.ending and (ready := side.manager.setup()) is not None:
-                    self._await(
-                        Deferred.fromCoroutine(_wait(ready)), self._setup_failed, *sides[number:]
-                    )
+                    self._await(Deferred.fromCoroutine(_wait(ready)), self._failed, *sides[number:])
                     return
         except Exception:
-            self._setup_failed(Failure())
+            self._failed(Failure())
         if not self.ending:
             self.stage, self.is_ready = OPEN, True
             self.wake()
 
-    def _setup_failed(self, failure: Failure) -> None:
+    def _failed(self, failure: Failure) -> None:
         if not self.ending:
             self.forwarder.failed(failure)
+        elif not failure.check(CancelledError):
+            _log.failure("[{session}] failed while closing", failure, session=self.session)
 
     def _client_changed(self) -> None:
         self._changed(self.client, self.judge.client.manager)
@@ -187,7 +187,7 @@ class Conversation:
                 else:
                     manager.connectionMade()  # type: ignore[no-untyped-call]
             except Exception:
-                self.forwarder.failed(Failure())
+                self._failed(Failure())
         if (
             not self.is_ready
             and self.client.lost
@@ -311,6 +311,14 @@ class Conversation:
         if self.stage is CLOSING and self.client.lost and self.server.lost:
             self.stage = CLOSED
             self._released(self)
+            self._untie()
+
+    def _untie(self) -> None:
+        """Break the reference cycles, which would leave its memory to the garbage collector."""
+        for connection in (self.client, self.server):
+            connection.on_change = connection.on_stall = nothing
+        self.judge.untie()
+        del self.forwarder
 
     def _finish(self, ending: Ending) -> None:
         if self._starting:
@@ -341,7 +349,7 @@ class Conversation:
                 connection.write(manager.farewell(ending) or b"")
             manager.close()
         except Exception:
-            _log.failure("[{session}] failed while closing", session=self.session)
+            self._failed(Failure())
             connection.close()
         if manager.outlet is not connection:
             connection.close()

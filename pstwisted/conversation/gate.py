@@ -10,7 +10,7 @@ from typing import Any
 
 from pstwisted.conversation.forwarder import Forwarder, Owner
 from pstwisted.conversation.judge import STOPPED, SWITCHED
-from pstwisted.conversation.shortcut import Shortcut
+from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.side import Side
 from pstwisted.managers.channels import ChannelManager
 from pstwisted.monitor.limits import COMPLETED, SHORT_WAIT, Ending
@@ -28,7 +28,7 @@ class Gate(Forwarder):
             (self.judge.client, self.client),
             (self.judge.server, self.server),
         ):
-            shortcut = Shortcut(self.judge, side, self)
+            shortcut = shortcut_for(self.judge, side, self)
             connection.on_data(shortcut.receive)
             connection.on_stall = self._stalled
             # Two parties in process would call each other without end.

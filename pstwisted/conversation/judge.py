@@ -28,7 +28,7 @@ from twisted.internet.defer import Deferred
 from pstwisted.conversation.settings import Enforcement, Rules
 from pstwisted.conversation.side import Awaited, Side, Stream
 from pstwisted.language.automaton import Branch
-from pstwisted.language.directives import OTHER_PARTY, Party
+from pstwisted.language.directives import Party
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.monitor import payloads
 from pstwisted.monitor.cursor import Step
@@ -36,8 +36,9 @@ from pstwisted.monitor.duplex import DuplexCursor
 from pstwisted.monitor.events import Held
 from pstwisted.monitor.limits import BANNED, COMPLETED, Ending
 from pstwisted.monitor.message import FramingError, LimitExceeded, Message, PlainTextExpected
-from pstwisted.monitor.recording import Recorder
+from pstwisted.monitor.recording import Passed, Recorder
 from pstwisted.monitor.variables import Breach
+from pstwisted.transport.outlet import nothing
 
 
 class Judging(Enum):
@@ -83,7 +84,7 @@ class Judge:
         client: ConnectionManager,
         server: ConnectionManager,
         rules: Rules,
-        wake: Callable[[], object] = lambda: None,
+        wake: Callable[[], object] = nothing,
     ) -> None:
         """``wake`` asks for another `run`, when a helper or a ``receive`` has answered."""
         self.cursor, self.rules, self._wake = cursor, rules, wake
@@ -109,10 +110,10 @@ class Judge:
         self.passed_farewell = False
         #: Nothing is under way, so the shortcut may be taken. Its messages wait in ``trail``.
         self.is_calm = False
-        self.trail: list[Branch | tuple[Branch, Message, float | None]] = []
+        self.trail: list[Branch | Passed] = []
         self._case: _Case | None = None
-        self._recorder = Recorder(cursor, self._sketch) if cursor.bus.recorders else None
-        self.is_recording = self._recorder is not None
+        self.is_recording = bool(cursor.bus.recorders or cursor.bus.trace_writer)
+        self._recorder = Recorder(cursor, self._sketch) if self.is_recording else None
         self._held_since: tuple[tuple[str, int], float] | None = None
         self._said_held = False
 
@@ -181,15 +182,10 @@ class Judge:
     def catch_up(self) -> None:
         """Count and record the messages that took the shortcut."""
         trail, self.trail = self.trail, []
-        cursor, recorder = self.cursor, self._recorder
-        if recorder is None:
-            cursor.count_all(trail)  # type: ignore[arg-type]
-            return
-        then, role = cursor.then, cursor.policy.role
-        for branch, message, cursor.then in trail:  # type: ignore[misc]
-            cursor.count(branch)
-            recorder.message(role if branch.state.sends else OTHER_PARTY[role], message, branch)
-        cursor.then = then
+        if self._recorder is None:
+            self.cursor.count_all(trail)  # type: ignore[arg-type]
+        else:
+            self._recorder.count_and_record(trail)  # type: ignore[arg-type]
 
     def resume(self) -> None:
         """Read on inside TLS. Whatever came before the handshake could have been injected."""
@@ -213,6 +209,12 @@ class Judge:
             side.cancel()
         if self._recorder:
             self._recorder.flush()
+
+    def untie(self) -> None:
+        """Break its reference cycles. Nothing may be judged afterwards."""
+        self._wake, self._recorder = nothing, None
+        self.client.untie()
+        self.server.untie()
 
     # What the judge waits for
 

@@ -14,6 +14,7 @@ from twisted.python.failure import Failure
 
 from pstwisted.conversation.forwarder import Forwarder, Owner
 from pstwisted.conversation.judge import DECIDING, STOPPED, SWITCHED
+from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.shortcut import CopyDriver, Shortcut
 from pstwisted.monitor.events import MonitoringStopped
 from pstwisted.monitor.limits import COMPLETED, Ending, is_given
@@ -43,7 +44,7 @@ class Mirror(Forwarder, CopyDriver):
         #: The judge's last step was taken as its bytes went by, and not some time after.
         self._is_current = False
         for party, source, target in self.directions:
-            shortcut = Shortcut(self.judge, self.judge.sides[party], self)
+            shortcut = shortcut_for(self.judge, self.judge.sides[party], self)
             source.on_data(self._receiver(source, target, shortcut))
 
     def _receiver(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 from twisted.internet.defer import Deferred, maybeDeferred
@@ -49,6 +50,12 @@ class Stream:
     index: int
     #: If its head was withheld: what the sender is told, once the body has been thrown away.
     refusal: bytes | None = None
+
+
+@lru_cache(maxsize=64)
+def _is_built_in(manager: type) -> bool:
+    packages = {kind.__module__.partition(".")[0] for kind in manager.__mro__}
+    return packages <= {"pstwisted", "twisted", "builtins"}
 
 
 class Side:
@@ -172,6 +179,12 @@ class Side:
             self.is_dry = True
             return None
         return message
+
+    def untie(self) -> None:
+        del self.other, self._wake
+        kind: type = type(self.manager)
+        if _is_built_in(kind):  # A subclass may still have a timer that looks at its peer.
+            del self.manager.peer
 
     def cancel(self) -> None:
         receiving, self._receiving = self._receiving, None

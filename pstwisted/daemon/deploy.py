@@ -25,7 +25,8 @@ from pstwisted.proxy.networks import Networks
 from pstwisted.report.logfile import LogOutput
 from pstwisted.stores.statefile import StateFile
 from pstwisted.transport.addresses import host_and_port, is_loopback, listen, show_address
-from pstwisted.transport.internals import collect_less_often, use_lean_polling
+from pstwisted.transport.leantcp import accept_leanly
+from pstwisted.transport.polling import collect_less_often, use_lean_polling
 from pstwisted.transport.systemd import notify
 
 _log = Logger(namespace="pstmonitor")
@@ -54,6 +55,7 @@ class Deployment:
         self._add_serving()
         self._add_watching()
         self._raise_descriptor_limit()
+        accept_leanly(reactor, self.port)
         use_lean_polling(reactor)
         MemoryGuard(reactor, self.factory.budget)
         collect_less_often()

@@ -26,7 +26,8 @@ from pstwisted.language.compiler import compile_spec
 from pstwisted.language.source import Source
 from pstwisted.report.gauges import Gauges
 from pstwisted.report.outputs import Outputs
-from pstwisted.transport.internals import collect_less_often, use_lean_polling
+from pstwisted.transport.leantcp import accept_leanly
+from pstwisted.transport.polling import collect_less_often, use_lean_polling
 
 _DELAY = 0.05
 _READING_INTERVAL = 0.4
@@ -84,6 +85,7 @@ class _Worker(Protocol, Service):
             LoopingCall(self._read).start(_READING_INTERVAL)
         with socket.socket(fileno=SOCKET) as shared:
             port = reactor.adoptStreamPort(SOCKET, shared.family, factory)
+        accept_leanly(reactor, port)
         self._listening = Listening(reactor, port, factory, settings.grace)
         service = InOrder(reactor, [self, *self._assembly.services, self._listening])
         service.startService()

@@ -11,6 +11,7 @@ when the monitor blocks, and leads nowhere when it only observes.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from twisted.internet.defer import Deferred
@@ -22,7 +23,7 @@ from pstwisted.language.directives import Party
 from pstwisted.managers.reader import MessageReader
 from pstwisted.monitor.duplex import DuplexCursor
 from pstwisted.monitor.limits import Ending, Limits
-from pstwisted.monitor.message import ConversationClosed, Message
+from pstwisted.monitor.message import ConversationClosed, Message, PlainLines
 from pstwisted.monitor.recovery import ReplyKind
 from pstwisted.transport.outlet import Outlet, OutletTransport
 
@@ -78,6 +79,12 @@ class ConnectionManager(MessageReader):
     peer: ConnectionManager
     outlet: Outlet
     on_channels = False
+    #: A *plain line* has no CR or NUL inside, is a message whose first ``opening`` bytes give its
+    #: labels, and teaches neither manager anything.
+    plain_lines: PlainLines = MappingProxyType({})
+    opening = 0
+    #: Nothing that has been said changes how the next line is read, so ``plain_lines`` applies.
+    reads_plainly = False
 
     _waiter: Deferred[Message] | None = None
 
@@ -87,8 +94,8 @@ class ConnectionManager(MessageReader):
         # These are read at every message, and Python finds an instance's attributes fastest.
         self.outlet, self.line_mode, self.pending, self.parsed = _NOWHERE, cls.line_mode, b"", 0
         self.delivered = self.body = self._backlog = None
-        self.on_hold = self.eof = False
-        self._start = 0
+        self.on_hold = self.eof = self.reset = self.starved = self._has_spoken = False
+        self._start = self._expected = self.connected = 0
         return self
 
     def attach(self, party: Party, spec: Spec, limits: Limits) -> None:

@@ -12,10 +12,11 @@ from pstwisted.managers.line import one_line
 from pstwisted.managers.mailbox import address_and_parameters, unescaped
 from pstwisted.monitor.limits import Ending, Limits
 from pstwisted.monitor.message import (
+    ANY_NAMES,
     FramingError,
-    LazyPayload,
     Message,
     Payload,
+    PlainLines,
     PlainMessage,
 )
 from pstwisted.monitor.recovery import Reply
@@ -64,7 +65,7 @@ def _body(message: Message) -> Payload:
 
 
 #: By the first five bytes of a line: the commands that need nothing but their label.
-_PLAIN_COMMANDS: dict[bytes, tuple[tuple[str, ...], LazyPayload]] = {
+_PLAIN_COMMANDS: PlainLines = {
     verb + ending: (labels, _path if labels[0] in _PATH_VERBS else _argument)
     for verb, labels in _VERBS.items()
     if verb not in (b"BDAT", b"AUTH", b"STARTTLS", b"HELO", b"EHLO")
@@ -76,7 +77,9 @@ _REPLIES = {
     for code in range(200, 600)
     for ending in (b"", b" ")
 }
-_PLAIN_REPLIES = {start: labels for start, labels in _REPLIES.items() if labels[0] != "M421"}
+_PLAIN_REPLIES: PlainLines = {
+    start: (labels, _text) for start, labels in _REPLIES.items() if labels[0] != "M421"
+}
 _REFUSALS = {
     "label": b"503 5.5.1 Bad sequence of commands\r\n",
     "payload": b"501 5.5.4 Syntax error in parameters or arguments\r\n",
@@ -89,6 +92,12 @@ _CONTENT = ("Content",)
 _NOTABLE = frozenset(
     {"M354", "M334", "StartTls", "Auth", "AuthData", "Other", "Helo", "Ehlo", "Lhlo"}
 )
+
+#: How many bytes tell a party's plain lines apart, and those lines.
+_PLAIN_LINES: dict[Party, tuple[int, PlainLines]] = {
+    "client": (5, _PLAIN_COMMANDS),
+    "server": (4, {k: known for k, known in _PLAIN_REPLIES.items() if known[0][0] not in _NOTABLE}),
+}
 
 
 class SMTPManager(CommandManager):
@@ -108,14 +117,17 @@ class SMTPManager(CommandManager):
 
     def attach(self, party: Party, spec: Spec, limits: Limits) -> None:
         super().attach(party, spec, limits)
-        self._asked, self.challenged = None, False
+        self._asked, self.challenged, self.after_credentials = None, False, False
+        self.reads_plainly, self._chunking = True, False
+        if type(self) is SMTPManager:  # A subclass is shown every line.
+            self.opening, self.plain_lines = _PLAIN_LINES[party]
 
     def lineReceived(self, line: bytes) -> None:
         if self.party == "server":
-            labels = _PLAIN_REPLIES.get(line[:4])
-            if labels is not None and self._asked is None:
+            known = _PLAIN_REPLIES.get(line[:4])
+            if known is not None and self._asked is None:
                 message = self.delivered = PlainMessage()
-                message.labels, message.payload = labels, _text
+                message.labels, message.payload = known
             else:
                 self._reply(line, _REPLIES.get(line[:4]))
         elif (
@@ -124,7 +136,7 @@ class SMTPManager(CommandManager):
             and 13 not in line
             and 0 not in line
         ):
-            self.after_credentials = False
+            self.after_credentials, self.reads_plainly = False, True
             message = self.delivered = PlainMessage()
             message.labels, message.payload = known
         else:
@@ -135,9 +147,9 @@ class SMTPManager(CommandManager):
             if line[3:4] != b"-" or line[:3] not in _REPLIES:
                 raise FramingError("a reply starts with a code from 200 to 599, then ' ' or '-'")
             return
-        asked, self._asked = self._asked, None
+        asked, self._asked, self.reads_plainly = self._asked, None, True
         reply = self.deliver(labels, _text)
-        reply.farewell = labels[0] == "M421"
+        reply.farewell, reply.given = labels[0] == "M421", ANY_NAMES
         if asked:
             # Servers quote what they could not understand.
             reply.secret = asked.secret or asked.label.startswith("Auth")
@@ -148,6 +160,7 @@ class SMTPManager(CommandManager):
 
     def _command(self, line: bytes) -> None:
         message = self.command(line)
+        self.reads_plainly = not self.after_credentials
         if message.label in _PATH_VERBS:
             message.payload = _path
         elif message.label in (*_HELLOS, "Noop", "Vrfy", "Expn", "Help"):
@@ -174,9 +187,9 @@ class SMTPManager(CommandManager):
             if label == "M354":
                 self.line_mode = 0
             elif label == "M334":
-                self.challenged = True
+                self.challenged, self.reads_plainly = True, False
             else:
-                self._asked = message
+                self._asked, self.reads_plainly = message, False
 
     def encode(self, message: Message) -> bytes:
         label = message.label

@@ -42,6 +42,8 @@ class Bus:
         self.visitors: list[Callable[[Visit], object]] = []
         #: Called with each trace record.
         self.recorders: list[Callable[[dict[str, Any]], object]] = []
+        #: Called with each trace record as a line of JSON.
+        self.trace_writer: Callable[[str], object] | None = None
         #: The monitor's own reactions to an event, which come after everyone has been told of it.
         self.reactions: list[Callable[[Event], object]] = []
         #: How much each kind of output has lost.

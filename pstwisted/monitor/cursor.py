@@ -326,8 +326,15 @@ class Cursor:
         return self.recent[-1].place if self.recent and not state.branches else state.place
 
     def end(self, reason: str, **details: Any) -> None:
-        details |= {"reason": reason, "messages": self.index, "choice": self.state.name}
-        self.emit(SessionEnded, pool=self.pool if self.policy.pooled_by else None, **details)
+        pool = self.pool if self.policy.pooled_by else None
+        self.emit(
+            SessionEnded,
+            reason=reason,
+            messages=self.index,
+            choice=self.state.name,
+            pool=pool,
+            **details,
+        )
 
     def time(self) -> float | None:
         return self.now() if self.then is None and self.now else self.then

@@ -34,8 +34,9 @@ class DuplexCursor(Cursor):
     def allow_exchanges(self, answer_labels: frozenset[str], max_pending: int) -> None:
         """This comes before the first message."""
         self.answer_labels, self.max_pending = answer_labels, max_pending
-        if answer_labels or self.policy.spec.anytime:
-            self.exchanges, self.is_paired = Exchanges(max_pending), bool(answer_labels)
+        self.is_paired = bool(answer_labels)
+        has_exchanges = answer_labels or self.policy.spec.anytime
+        self.exchanges = Exchanges(max_pending) if has_exchanges else None
 
     def expect_replies(self, reply_kind: ReplyKind | None, greets: bool) -> None:
         """How the protocol takes turns. That matters only where no spec says so."""

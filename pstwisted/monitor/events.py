@@ -29,17 +29,18 @@ END_REASONS = (
 )
 
 
-_FRACTIONS = [f".{milliseconds:03}Z" for milliseconds in range(1000)]
-
-
 @lru_cache(maxsize=2)
 def _whole_second(seconds: int) -> str:
     return datetime.fromtimestamp(seconds, timezone.utc).isoformat()[:19]
 
 
+@lru_cache(maxsize=128)
+def _millisecond(milliseconds: int) -> str:
+    return f"{_whole_second(milliseconds // 1000)}.{milliseconds % 1000:03}Z"
+
+
 def rfc3339(seconds: float) -> str:
-    milliseconds = int(seconds * 1000 + 0.0005)
-    return _whole_second(milliseconds // 1000) + _FRACTIONS[milliseconds % 1000]
+    return _millisecond(int(seconds * 1000 + 0.0005))
 
 
 @cache

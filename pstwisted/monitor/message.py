@@ -15,6 +15,8 @@ from pstwisted.language.sorts import to_wire
 Payload: TypeAlias = bytes | str | Sequence[Any] | Mapping[str, Any] | None
 #: Finds a message's payload only if it is wanted. Text that a sequence leaves out is empty.
 LazyPayload: TypeAlias = Callable[["Message"], Payload]
+#: The labels and the payload of lines, by their first bytes.
+PlainLines: TypeAlias = Mapping[bytes, tuple[tuple[str, ...], LazyPayload]]
 
 
 class _AnyNames(frozenset[str]):

@@ -37,6 +37,8 @@ def select(branch: Branch, message: Message) -> list[object]:
         return [UNKNOWN] * len(params)
     if type(payload) is tuple and len(payload) >= len(params):
         values = [*payload[: len(params)]]
+        if Ambiguous not in map(type, values):
+            return values
     elif isinstance(payload, (bytes, str)):
         values = _split(to_wire(payload), branch)
     elif isinstance(payload, Fields):

@@ -95,11 +95,15 @@ def _onward(state: State) -> State | None:
     return None if others or is_needed or following is state else following
 
 
-class _Table(dict[tuple[str, ...], Branch | None]):
+class Table(dict[tuple[str, ...], Branch | None]):
     """For the labels that a message offers: their branch, if it is decided at once and for good."""
+
+    __slots__ = ("_state", "by_opening")
 
     def __init__(self, state: State | None) -> None:
         self._state = state
+        #: The branches that plain lines have taken here, by the lines' first bytes.
+        self.by_opening: dict[bytes, Branch] = {}
 
     def __missing__(self, labels: tuple[str, ...]) -> Branch | None:
         branch = self._state.branch_for(labels) if self._state else None
@@ -148,7 +152,7 @@ class Policy:
             self.turns[state.sender(self.role)].update(state.by_label)
         #: By state id: where every branch there leads, if nothing said there matters later.
         self.onward = [*map(_onward, spec.states), None]
-        self._tables: dict[object, list[_Table | None]] = {}
+        self._tables: dict[object, list[Table | None]] = {}
         self.server_speaks = any(state.sender(self.role) == "server" for state in spec.states)
 
     @property
@@ -157,19 +161,19 @@ class Policy:
 
     def tables(
         self, party: Party | None, is_paired: bool, counts_first: bool
-    ) -> list[_Table | None]:
+    ) -> list[Table | None]:
         """By state id: a table of the party's messages there, or None if it is not heard there.
 
         With ``counts_first``, no table has a branch of a checked choice point.
         """
         key = (party, is_paired, counts_first)
         if key not in self._tables:
-            states, empty = (*self.spec.states, self.spec.end), _Table(None)
+            states, empty = (*self.spec.states, self.spec.end), Table(None)
             self._tables[key] = [
                 (
                     empty
                     if self.pooled_by or (counts_first and self.points[state.id])
-                    else _Table(state)
+                    else Table(state)
                 )
                 if party and state.sender(self.role) == party
                 else empty

@@ -6,7 +6,8 @@ violation, the record's ``fault`` keeps the verdict.
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeAlias
 
 from pstwisted.language.automaton import Branch
 from pstwisted.language.directives import Party
@@ -15,6 +16,7 @@ from pstwisted.language.sorts import Sort, convert, to_wire
 from pstwisted.monitor import payloads
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import rfc3339
+from pstwisted.monitor.jsonlines import members
 from pstwisted.monitor.message import Ambiguous, Body, Fields, Message
 from pstwisted.monitor.variables import Breach
 
@@ -26,28 +28,66 @@ def signature(branch: Branch) -> str:
     return f"{branch}[{branch.assertion.text}]" if branch.assertion else str(branch)
 
 
+#: Who sent a message, the label that it took, and those that it offered.
+_Heading: TypeAlias = tuple[Party, str, tuple[str, ...]]
+#: A message that took the shortcut, with its branch and its time.
+Passed: TypeAlias = tuple[Branch, Message, float | None]
+
+
+def _heading_fields(party: Party, label: str, labels: tuple[str, ...]) -> dict[str, Any]:
+    offered = {} if labels == (label,) else {"labels": list(labels)}
+    return {"from": party, "label": label, **offered}
+
+
+@lru_cache(maxsize=1024)
+def _heading_text(party: Party, label: str, labels: tuple[str, ...]) -> str:
+    return members(_heading_fields(party, label, labels))
+
+
 class Recorder:
     """A record waits for its body's length, but never past the conversation's next record."""
+
+    __slots__ = ("_client", "_cursor", "_held", "_session", "_sketch")
 
     def __init__(self, cursor: Cursor, sketch: Callable[[Party], dict[str, str | None]]) -> None:
         """``sketch`` gives what a party's manager adds to a record, for ``learn``."""
         self._cursor, self._sketch = cursor, sketch
-        self._held: dict[str, Any] | None = None
+        self._held: tuple[_Heading, dict[str, Any], float | None] | None = None
+        # What all of its lines share is encoded once.
+        self._session = members({"session": cursor.session})
+        self._client = f", {members({'client': cursor.client})}" if cursor.client else ""
 
     def message(self, party: Party, message: Message, branch: Branch | None, **more: Any) -> None:
         if self._held:
             self.flush()
-        record = self._record(party, message, branch)
+        cursor, labels = self._cursor, message.labels
+        heading = (party, branch.label if branch else labels[0], labels)
+        details = self._details(party, message, branch)
         if more:
-            record |= more
-        if message.body is None and "withheld" not in record:
-            self._cursor.bus.tell(self._cursor.bus.recorders, record)
+            details |= more
+        if message.body is None and "withheld" not in details:
+            self._tell(heading, details, cursor.time())
             return
-        self._held = record
+        self._held = heading, details, cursor.time()
         # A checked choice is written at once, because pooled counts depend on the order.
         streaming = message.body and not message.body.finished
-        if not (branch and streaming) or self._cursor.policy.points[branch.state.id]:
+        if not (branch and streaming) or cursor.policy.points[branch.state.id]:
             self.flush()
+
+    def count_and_record(self, trail: list[Passed]) -> None:
+        cursor = self._cursor
+        then, speakers = cursor.then, cursor.policy.speakers
+        if self._held:
+            self.flush()
+        for branch, message, time in trail:
+            cursor.then = time
+            cursor.count(branch)
+            party = speakers[branch.state.id][0]
+            if message.plain and not branch.params and cursor.index > 1:
+                self._tell((party, branch.label, message.labels), None, time)
+            else:
+                self.message(party, message, branch)
+        cursor.then = then
 
     def breach(
         self,
@@ -70,49 +110,62 @@ class Recorder:
         self.message(party, message or Message("Unframed"), breach.branch, **more)
         self.flush()
 
-    def _record(self, party: Party, message: Message, branch: Branch | None) -> dict[str, Any]:
-        cursor, labels = self._cursor, message.labels
-        label = branch.label if branch else labels[0]
-        record: dict[str, Any] = {"session": cursor.session, "from": party, "label": label}
-        if len(labels) > 1 or labels[0] != label:
-            record["labels"] = list(labels)
+    def _details(self, party: Party, message: Message, branch: Branch | None) -> dict[str, Any]:
+        cursor, policy = self._cursor, self._cursor.policy
+        details: dict[str, Any] = {}
         if branch and branch.params:
             try:
-                _add_payload(record, branch, message)
+                _add_payload(details, branch, message)
             except payloads.PayloadError:
-                record.pop("payload", None)
-        elif not cursor.policy.spec.states:
+                details.pop("payload", None)
+        elif not policy.spec.states:
             # With no spec to say what is secret, give only the names and sorts of the payloads.
-            record["sorts"] = _sorts(message)
-        if cursor.index <= 1 or not cursor.policy.spec.states:
-            record |= {key: value for key, value in self._sketch(party).items() if value}
-        if message.id is not None or message.aside:
-            pairing = {"id": message.id, "answers": message.answers, "aside": message.aside or None}
-            record |= {key: value for key, value in pairing.items() if value is not None}
-        if message.may_answer_nothing:
-            record["may_answer_nothing"] = True
-        if message.cancels is not None:
-            record["cancels"] = message.cancels
+            details["sorts"] = _sorts(message)
+        if cursor.index <= 1 or not policy.spec.states:
+            details |= {key: value for key, value in self._sketch(party).items() if value}
+        if not message.plain or message.id is not None:
+            _add_pairing(details, message)
         if message.early:
-            record["early"] = True
+            details["early"] = True
         if message.farewell:
-            record["farewell"] = True
-        if cursor.policy.pooled_by:
-            record["pool"] = cursor.pool
-        if cursor.client:
-            record["client"] = cursor.client
-        if (time := cursor.time()) is not None:
-            record["time"] = rfc3339(time)
-        return record
+            details["farewell"] = True
+        if policy.pooled_by:
+            details["pool"] = cursor.pool
+        return details
 
     def flush(self) -> None:
-        record, self._held = self._held, None
-        if record is not None:
-            for name, value in record.get("payload", {}).items():
+        held, self._held = self._held, None
+        if held is not None:
+            values = held[1].get("payload", {})
+            for name, value in values.items():
                 if isinstance(value, Body):
-                    record["payload"][name] = value.length
-            bus = self._cursor.bus
+                    values[name] = value.length
+            self._tell(*held)
+
+    def _tell(self, heading: _Heading, details: dict[str, Any] | None, time: float | None) -> None:
+        cursor = self._cursor
+        bus, write = cursor.bus, cursor.bus.trace_writer
+        if write:
+            own = f", {members(details)}" if details else ""
+            stamp = "" if time is None else f', "time": "{rfc3339(time)}"'
+            write(f"{{{self._session}, {_heading_text(*heading)}{own}{self._client}{stamp}}}\n")
+        if bus.recorders:
+            record = {"session": cursor.session, **_heading_fields(*heading), **(details or {})}
+            if cursor.client:
+                record["client"] = cursor.client
+            if time is not None:
+                record["time"] = rfc3339(time)
             bus.tell(bus.recorders, record)
+
+
+def _add_pairing(record: dict[str, Any], message: Message) -> None:
+    if message.id is not None or message.aside:
+        pairing = {"id": message.id, "answers": message.answers, "aside": message.aside or None}
+        record |= {key: value for key, value in pairing.items() if value is not None}
+    if message.may_answer_nothing:
+        record["may_answer_nothing"] = True
+    if message.cancels is not None:
+        record["cancels"] = message.cancels
 
 
 def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> None:

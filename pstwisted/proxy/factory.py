@@ -49,6 +49,7 @@ from pstwisted.proxy.networks import Networks
 from pstwisted.stats.store import MemoryStore
 from pstwisted.transport.addresses import client_endpoint, show_address
 from pstwisted.transport.connection import Connection
+from pstwisted.transport.dialer import Dialer
 from pstwisted.transport.headerreader import HeaderReader
 from pstwisted.transport.memory import LOCAL, connect_factory
 from pstwisted.transport.proxyheader import Header, format_header, format_header_2
@@ -315,6 +316,8 @@ class MonitorFactory(ServerFactory):
 
     def _connect(self, server: Connection, peer: IAddress) -> Deferred[Any] | None:
         upstream: Any = self._upstream
+        if type(upstream) is Dialer:
+            return upstream.dial(server)
         if hasattr(upstream, "buildProtocol"):
             # Servers take for granted that a peer has a host, which a UNIX socket's lacks.
             connect_factory(self._clock, server, upstream, peer if hasattr(peer, "host") else LOCAL)

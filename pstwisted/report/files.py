@@ -1,12 +1,10 @@
 """Appending lines to files: whole, never truncating, and never in the way of traffic."""
 
-import json
 import os
 import queue
 import stat
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable
 from typing import Any
 
 from twisted.application.service import Service
@@ -23,28 +21,6 @@ DELAY = 0.2
 _log = Logger(namespace="pstmonitor")
 _MAX_OPEN = 64
 _MAX_WAITING = 16 * 1024 * 1024
-
-
-def _name_of_type(value: object) -> str:
-    return f"<{type(value).__name__}>"
-
-
-def _make_encoder() -> Callable[[object, int], Iterable[str]]:
-    """`json.dumps` makes its C encoder anew at each call, which takes longer than a record does."""
-    make = getattr(json.encoder, "c_make_encoder", None)
-    if make is None:
-        encoder = json.JSONEncoder(default=_name_of_type, skipkeys=True)
-        return lambda value, level: encoder.iterencode(value)
-    escape = json.encoder.encode_basestring_ascii
-    return make(None, _name_of_type, escape, None, ": ", ", ", False, True, True)  # type: ignore[no-any-return]
-
-
-_encode = _make_encoder()
-
-
-def json_line(record: object) -> str:
-    """ASCII only, so that no control character or stray byte from the wire is written raw."""
-    return "".join(_encode(record, 0)) + "\n"
 
 
 class Files:

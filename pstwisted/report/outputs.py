@@ -1,13 +1,15 @@
 """The files that the output flags ask for."""
 
 import os
-from typing import Any, Protocol
+from functools import partial
+from typing import Protocol
 
 from pstwisted.errors import InputError
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import Event
+from pstwisted.monitor.jsonlines import json_line
 from pstwisted.report import csvlog
-from pstwisted.report.files import Files, json_line
+from pstwisted.report.files import Files
 
 
 class Append(Protocol):
@@ -41,17 +43,13 @@ class Outputs:
         if self._events:
             bus.observers.append(self._event)
         if self._record:
-            bus.recorders.append(self._trace)
+            bus.trace_writer = partial(self._append, "trace", self._record)
         if self._csv:
             bus.visitors.append(csvlog.row_writer(self._row))
 
     def _event(self, event: Event) -> None:
         assert self._events
         self._append("events", self._events, json_line(event.to_json()))
-
-    def _trace(self, record: dict[str, Any]) -> None:
-        assert self._record
-        self._append("trace", self._record, json_line(record))
 
     def _row(self, label: str, row: str) -> None:
         self._append("csv", f"{self._csv}/{label}.csv", row, csvlog.HEADER)

@@ -19,7 +19,7 @@ from twisted.python.failure import Failure
 
 from pstwisted.errors import InputError
 from pstwisted.transport.dialer import Dialer
-from pstwisted.transport.internals import can_adopt
+from pstwisted.transport.leantcp import is_supported
 from pstwisted.transport.systemd import passed_sockets
 from pstwisted.transport.tls import NameChecking
 
@@ -57,7 +57,7 @@ def client_endpoint(reactor: Any, text: str) -> IStreamClientEndpoint:
         is_numeric = isIPAddress(address[0]) or (
             isIPv6Address(address[0]) and "%" not in address[0]
         )
-        return (Dialer if is_numeric and can_adopt(reactor) else tcp_endpoint)(reactor, *address)
+        return (Dialer if is_numeric and is_supported(reactor) else tcp_endpoint)(reactor, *address)
     if text.startswith("ssl:") and not re.search(
         r"caCertsDir=.*hostname=|hostname=.*caCertsDir=", text
     ):

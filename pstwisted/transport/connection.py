@@ -15,8 +15,13 @@ from typing import Any
 
 from twisted.internet import tcp
 from twisted.internet.error import ConnectionDone
-from twisted.internet.interfaces import IHalfCloseableProtocol, IPushProducer, IReactorTime
-from twisted.internet.protocol import Protocol, connectionDone
+from twisted.internet.interfaces import (
+    IHalfCloseableProtocol,
+    IProtocol,
+    IPushProducer,
+    IReactorTime,
+)
+from twisted.internet.protocol import connectionDone
 from twisted.protocols.policies import ProtocolWrapper
 from twisted.python.failure import Failure
 from zope.interface import implementer
@@ -25,7 +30,7 @@ from pstwisted.errors import UntrustedServer, printable
 from pstwisted.monitor.limits import SHORT_WAIT
 from pstwisted.transport import internals
 from pstwisted.transport.memory import MemoryTransport
-from pstwisted.transport.outlet import Outlet
+from pstwisted.transport.outlet import Outlet, nothing
 from pstwisted.transport.pipes import PipeTransport
 
 
@@ -43,10 +48,6 @@ class Writing(IntEnum):
 
 
 OPEN, FLUSHING, FLUSHED, ABORTED, LOST = Writing
-
-
-def _nothing(*args: object) -> None:
-    return None
 
 
 def _send_without_delay(connection: socket.socket) -> None:
@@ -78,18 +79,16 @@ class _Valve:
         """``connectionLost`` follows."""
 
 
-@implementer(IHalfCloseableProtocol)
-class Connection(Outlet, Protocol):
-    transport: Any
-
+@implementer(IProtocol, IHalfCloseableProtocol)
+class Connection(Outlet):
     def __init__(self, clock: IReactorTime) -> None:
         self.clock, self.transport, self.stalled = clock, None, False
         #: These two are replaced as the connection's state changes.
-        self.write: Callable[..., None] = _nothing
-        self.dataReceived: Callable[..., None] = _nothing
-        self.on_change: Callable[[], None] = _nothing
+        self.write = nothing
+        self.dataReceived: Callable[..., None] = nothing
+        self.on_change: Callable[[], None] = nothing
         #: Called from inside a write that has backed up, so it may only take note.
-        self.on_stall: Callable[[], None] = _nothing
+        self.on_stall: Callable[[], None] = nothing
         self.writing = OPEN
         #: The party has sent its last byte. Unless it is ``lost``, it may still be reading.
         self.eof = self.lost = False
@@ -147,6 +146,9 @@ class Connection(Outlet, Protocol):
         if self.closing:  # It was given up while it was being made.
             self.writing, self.lost = OPEN, False
             self.abort()
+        self.connectionMade()
+
+    def connectionMade(self) -> None:
         self.on_change()
 
     def readConnectionLost(self) -> None:
@@ -168,7 +170,7 @@ class Connection(Outlet, Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.eof, self.lost, self.writing, self.reason = True, True, LOST, reason
-        self.stalled, self.write, self.dataReceived = False, _nothing, _nothing
+        self.stalled, self.write, self.dataReceived = False, nothing, nothing
         self.on_change()
 
     # Backpressure
@@ -213,7 +215,7 @@ class Connection(Outlet, Protocol):
         if not (is_plain or isinstance(transport, MemoryTransport | PipeTransport)):
             return False
         if self.writing is OPEN:
-            self.writing, self.stalled, self.write = FLUSHING, False, _nothing
+            self.writing, self.stalled, self.write = FLUSHING, False, nothing
             transport.unregisterProducer()
             if internals.shut_down(transport):
                 self.writing = FLUSHED
@@ -248,7 +250,7 @@ class Connection(Outlet, Protocol):
 
     def _start_closing(self) -> bool:
         """The result says that there is nothing more to do."""
-        was_closing, self.closing, self.dataReceived = self.closing, True, _nothing
+        was_closing, self.closing, self.dataReceived = self.closing, True, nothing
         if self.transport is None:
             self.writing, self.lost = LOST, True
         return was_closing or self.lost
@@ -259,4 +261,4 @@ class Connection(Outlet, Protocol):
     def start_tls(self, context: object) -> None:
         if self.transport is not None and not self.lost:
             self.transport.startTLS(context)
-            self.write = self.transport.write if self.writing is OPEN else _nothing
+            self.write = self.transport.write if self.writing is OPEN else nothing

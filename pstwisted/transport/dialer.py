@@ -5,13 +5,15 @@ import os
 import socket
 from typing import Any
 
-from twisted.internet.defer import Deferred, fail, succeed
+from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.error import getConnectError
 from twisted.internet.interfaces import IStreamClientEndpoint, IWriteDescriptor
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from pstwisted.transport.internals import adopt
+from pstwisted.transport.leantcp import LeanTransport
+
+_NONBLOCKING_STREAM = socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0)
 
 
 @implementer(IWriteDescriptor)
@@ -61,19 +63,23 @@ class Dialer:
         self._family = socket.AF_INET6 if ":" in host else socket.AF_INET
 
     def connect(self, protocolFactory: Any) -> Deferred[Any]:
-        connection = socket.socket(self._family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+        protocol = protocolFactory.buildProtocol(None)
+        return maybeDeferred(self.dial, protocol).addCallback(lambda _: protocol)
 
-        def connected(_: object) -> Any:
-            protocol = protocolFactory.buildProtocol(None)
-            protocol.makeConnection(adopt(self._reactor, connection, protocol, self._address))
-            return protocol
-
+    def dial(self, protocol: Any) -> Deferred[None] | None:
+        """Connect the protocol, or raise. There is a Deferred only if that takes a while."""
+        connection = socket.socket(self._family, _NONBLOCKING_STREAM)
         code = connection.connect_ex(self._address)
         if code == errno.EINPROGRESS:  # To this machine it has been done by now.
             code = connection.connect_ex(self._address)
-        if code in (0, errno.EISCONN):
-            return succeed(connected(None))
-        if code != errno.EALREADY:
+        if code == errno.EALREADY:
+            done = _Attempt(self._reactor, connection).done
+            return done.addCallback(lambda _: self._hand_over(connection, protocol))
+        if code not in (0, errno.EISCONN):
             connection.close()
-            return fail(_error(code))
-        return _Attempt(self._reactor, connection).done.addCallback(connected)
+            raise _error(code)
+        self._hand_over(connection, protocol)
+        return None
+
+    def _hand_over(self, connection: socket.socket, protocol: Any) -> None:
+        protocol.makeConnection(LeanTransport(self._reactor, connection, protocol, self._address))

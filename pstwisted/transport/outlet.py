@@ -1,22 +1,22 @@
 """Where the bytes for a party go."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
+
+
+def nothing(*arguments: object) -> None:
+    return None
 
 
 class Outlet:
     """This one leads nowhere, as when the monitor only observes. A `Connection` is a real one."""
 
-    #: The party is not reading what it is sent.
-    stalled = False
-
     def __init__(self, transport: Any = None) -> None:
         #: The party's transport, for its addresses.
         self.transport = transport
+        #: The party is not reading what it is sent.
         self.stalled = False
-
-    def write(self, data: bytes) -> None:
-        pass
+        self.write: Callable[[bytes], None] = nothing
 
     def close(self) -> None:
         pass

@@ -1,7 +1,9 @@
 """The driver, with the line protocol."""
 
+import gc
 import sys
 import tracemalloc
+import weakref
 
 from twisted.internet.defer import CancelledError, Deferred
 
@@ -85,6 +87,25 @@ class Checking(Case):
         rig.open().talk("C: QUIT").close("server").close("client")
         assert rig.one("session_ended")["reason"] == "completed"
         assert rig.clock.getDelayedCalls() == [] and rig.factory.conversations == {}
+
+    def test_a_close_that_does_not_finish_is_given_up(self):
+        rig = Rig("game")
+        link = rig.open().talk("C: NONSENSE")
+        rig.wait(0.5)
+        assert link.closed and not any(t.disconnected for t in link.transports.values())
+        rig.wait(1)
+        assert all(transport.disconnected for transport in link.transports.values())
+
+    def test_a_closed_conversation_is_freed_without_the_garbage_collector(self):
+        gc.disable()
+        self.addCleanup(gc.enable)
+        for mode in ("block", "observe"):
+            rig = Rig("smtp", on_violation=mode)
+            link = rig.open().talk("S: 220 ready\nC: HELO a\nS: 250 ok\nC: QUIT\nS: 221 bye")
+            (conversation,) = map(weakref.ref, rig.factory.conversations.values())
+            link.close("client").close("server"), rig.wait(1)
+            link.protocols.clear()
+            assert conversation() is None
 
 
 def _stack():

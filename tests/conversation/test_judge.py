@@ -12,6 +12,7 @@ from tests.support.base import Case
 
 class Kept(Outlet):
     def __init__(self):
+        super().__init__()
         self.written = []
         self.write = self.written.append
 

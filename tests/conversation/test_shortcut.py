@@ -29,6 +29,7 @@ def findings(spec, manager, steps, *, batches, **options):
     for step in steps:
         link.send(*step)
     link.close("client").close("server"), rig.wait(0.5)
+    assert rig.lines == [json.dumps(record) + "\n" for record in rig.records]
     kept = [
         {key: value for key, value in record.items() if key not in ("time", "session")}
         for record in (*rig.events, *rig.records)
@@ -57,6 +58,27 @@ class Invisible(Case):
                 odd = [ILLEGAL[protocol][steps[at][0]], random.choice(steps)[1], steps[at][1] * 2]
                 steps[at] = (steps[at][0], random.choice([*filter(None, odd), steps[at][1]]))
                 self.assert_same(spec, MANAGERS[protocol], steps, random, (protocol, seed))
+
+    def test_where_smtp_lines_only_look_plain(self):
+        commands = [
+            *(b"MAIL FROM:<a@b>", b"RCPT TO:<c@d>", b"rcpt to:<c@d>", b"DATA", b"RSET", b"NOOP"),
+            *(b"NOOP a\rb", b"NOOP \0", b"NOOP \nRSET", b"NOOP " + b"x" * 70_000, b"NOOPS", b""),
+            *(b"AUTH LOGIN", b"AUTH PLAIN c2VjcmV0", b"STARTTLS", b"EHLO b", b"WHAT", b"."),
+        ]
+        replies = [b"250 ok", b"250", b"250-a\r\n250 b", b"250 \r", b"235 in", b"503 no", b"550 no"]
+        prompts = {b"DATA": b"354 go", b"AUTH LOGIN": b"334 VQ==", b"STARTTLS": b"220 go"}
+        for seed in range(400):
+            random = Random(seed)
+            lines = [b"220 ready", b"EHLO a", b"250 ok", *[commands[0], b"250 ok"] * (seed % 2)]
+            lines += [commands[1], b"250 ok"] * (seed % 2)
+            for command in random.choices(commands, [4] * 6 + [1] * 6 + [2] * 6, k=8):
+                prompt = prompts.get(command) if random.random() < 0.7 else None
+                lines += [command, prompt or random.choice(replies)]
+            steps = [
+                ("client" if at % 2 else "server", line + random.choice([b"\r\n"] * 9 + [b"\n"]))
+                for at, line in enumerate(lines)
+            ]
+            self.assert_same("smtp", MANAGERS["smtp"], steps, random, seed)
 
     def test_where_calls_overlap(self):
         for seed in range(400):

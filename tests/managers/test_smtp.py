@@ -117,6 +117,16 @@ class Bodies(SMTPCase):
             replayed = pstmonitor("replay", "smtp", self.trace(self.rig.records))
             assert replayed.status == 1 and "violation at message 10" in replayed.out
 
+    def test_smuggling_is_caught_anywhere_in_a_large_body(self):
+        text = b"A line with stops. And \xff bytes\0 that are no text.\r\n" * 2000
+        for ending, at in product((b"\n.\n", b"\r.\r", b"\r\n.\0"), (4, 50_001, len(text) - 9)):
+            link = self.start(IN_DATA).client(text[:at] + ending + text[at:] + b".\r\n")
+            assert self.rig.one("violation")["reason"] == "framing"
+            assert text.startswith(link.to_server[:at]) and ending not in link.to_server
+        body = text + b"..a stuffed dot\r\n" + text + b".\r\n"
+        assert self.start(IN_DATA).client(body).server(b"250 ok\r\n").to_server == body
+        self.assert_clean("Content", "M250")
+
     def test_other_bare_line_feeds_pass(self):
         body = b"a\nb\n..\n.c\n\r\n.\r\n"
         assert self.start(IN_DATA).client(body).server(b"250 ok\r\n").to_server == body

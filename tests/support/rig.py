@@ -80,10 +80,11 @@ class Rig:
             spec = _compiled(spec)
         self.clock = Clock()
         self.factory = MonitorFactory(spec, upstream or self, reactor=self.clock, **options)
-        self.events, self.records = [], []
+        self.events, self.records, self.lines = [], [], []
         self.factory.subscribe(lambda event: self.events.append(event.to_json()))
         if record:
             self.factory.bus.recorders.append(self.records.append)
+            self.factory.bus.trace_writer = self.lines.append
 
     def connect(self, factory):
         protocol = self.connecting.protocols["server"] = factory.buildProtocol(None)

@@ -18,8 +18,9 @@ from twisted.python.failure import Failure
 
 from pstwisted.conversation.budget import Budget
 from pstwisted.conversation.judge import DECIDING, READING, STOPPED, SWITCHED, Judge
+from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.settings import Rules
-from pstwisted.conversation.shortcut import CopyDriver, Shortcut
+from pstwisted.conversation.shortcut import CopyDriver
 from pstwisted.conversation.side import Side
 from pstwisted.errors import InputError
 from pstwisted.language.directives import OTHER_PARTY, Party
@@ -119,7 +120,7 @@ class _Played(CopyDriver):
             manager.outlet = Outlet(_Addresses(*pair))
         self.judge = Judge(cursor, self._managers[0], self._managers[1], playback.rules, self._wake)
         self._shortcuts = {
-            party: Shortcut(self.judge, side, self) for party, side in self.judge.sides.items()
+            party: shortcut_for(self.judge, side, self) for party, side in self.judge.sides.items()
         }
 
     async def start(self) -> None:

@@ -1,0 +1,97 @@
+"""Tuning a process that the plugin owns: its reactor's loop, and its garbage collector.
+
+The loop leans on Twisted's internals. Where they are not as expected, the reactor keeps its own.
+"""
+
+import gc
+import mmap
+import os
+import select
+from time import monotonic
+from typing import Any
+
+from twisted.internet import main, tcp
+from twisted.logger import Logger
+
+from pstwisted.transport.internals import ENABLED
+from pstwisted.transport.leantcp import LeanTransport
+
+_log = Logger(namespace="pstmonitor")
+_serving = _log.failureHandler("while serving a connection")
+#: Few enough for Python's own allocator.
+_EVENTS = 40
+_READ_SIZE = 64 * 1024
+_LONGEST_STAY = 0.5
+
+
+def collect_less_often() -> None:
+    """Keep the garbage collector from going over what start-up made, and from running often."""
+    gc.freeze()
+    gc.set_threshold(20_000, 2, 5)
+
+
+def _is_read(selectable: Any, event: int) -> bool:
+    """Whether all that is due is to read from a TCP connection, if only to find it closed."""
+    is_tcp = type(selectable) in (LeanTransport, tcp.Server, tcp.Client) and selectable.connected
+    return bool(is_tcp and event & (select.EPOLLIN | select.EPOLLOUT) == select.EPOLLIN)
+
+
+def use_lean_polling(reactor: Any) -> None:
+    """Make an epoll reactor skip the logging context that it builds for every event."""
+    needed = (
+        "_poller",
+        "_selectables",
+        "_doReadOrWrite",
+        "_disconnectSelectable",
+        "_newTimedCalls",
+        "_justStopped",
+    )
+    if not (
+        type(reactor).__name__ == "EPollReactor"
+        and all(hasattr(reactor, name) for name in needed)
+        and ENABLED
+    ):
+        return
+    poll, selectables, readable = reactor._poller.poll, reactor._selectables, select.EPOLLIN
+
+    # One buffer for every read saves allocating 64K each time. A slice of it is ``bytes``.
+    buffers = [buffer := mmap.mmap(-1, _READ_SIZE, mmap.MAP_PRIVATE)]
+
+    def end(selectable: Any, why: Exception) -> None:
+        with _serving:
+            reactor._disconnectSelectable(selectable, why, True)
+
+    def iterate(timeout: float | None) -> None:
+        """Serve plain reads until the main loop has something to do."""
+        deadline = monotonic() + (_LONGEST_STAY if timeout is None else min(timeout, _LONGEST_STAY))
+        find, read = selectables.get, os.readv
+        while True:
+            for descriptor, event in poll(timeout, _EVENTS):
+                selectable = find(descriptor)
+                is_usual = type(selectable) is LeanTransport and event == readable
+                if not (is_usual or _is_read(selectable, event)):
+                    deadline = 0
+                    if selectable is not None:
+                        with _serving:
+                            reactor._doReadOrWrite(selectable, descriptor, event)
+                    continue
+                try:
+                    data = buffer[: read(descriptor, buffers)]
+                except BlockingIOError:
+                    continue
+                except OSError:
+                    data = None
+                if data:
+                    try:
+                        receive = selectable.protocol.dataReceived
+                        receive(data)
+                    except Exception as error:
+                        _log.failure("while reading from a connection")
+                        end(selectable, error)
+                else:
+                    end(selectable, main.CONNECTION_LOST if data is None else main.CONNECTION_DONE)
+            timeout = deadline - monotonic()
+            if timeout <= 0 or reactor._newTimedCalls or reactor._justStopped:
+                return
+
+    reactor.doIteration = iterate
