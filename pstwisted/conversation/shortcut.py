@@ -19,8 +19,8 @@ from pstwisted.conversation.side import Side
 from pstwisted.language.automaton import Branch
 from pstwisted.managers.reader import MessageReader
 from pstwisted.monitor.message import ANY_NAMES, Message, PlainMessage
-from pstwisted.monitor.payloads import reads_body
-from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
+from pstwisted.monitor.payloads import PayloadError, convert_all, reads_body, select
+from pstwisted.monitor.variables import Breach, Variables
 
 
 class Driver(Protocol):
@@ -161,20 +161,14 @@ class Shortcut:
         try:
             if message.body and reads_body(branch, message):
                 return False
-            variables.check(branch, message, self._cursor.policy.helpers)
+            return variables.surely_pass(branch, message)
         except Exception:
             return False
-        return True
 
     def post(self, message: Message) -> bool:
         """Take a message from a party in process. False says that it has to go the long way."""
         table = self._tables[self._cursor.state.id]
-        is_open = (
-            table is not None
-            and self._judge.is_calm
-            and message.label in self._cursor.state.by_label
-        )
-        branch = table[message.labels] if table is not None and is_open else None
+        branch = table[message.labels] if table is not None and self._judge.is_calm else None
         if branch is None or branch.assertion:
             return False
         self._cursor.state = branch.next
@@ -197,9 +191,13 @@ class Shortcut:
         last = self._judge.trail[-1]
         branch = last if isinstance(last, Branch) else last[0]
         try:
-            values = NO_VARIABLES.bind(branch, message, bodies=True)[1] if branch.params else {}
+            values = (
+                convert_all(branch, message, select(branch, message), bodies=True)
+                if branch.params
+                else {}
+            )
             outgoing = translated(self._target, branch, message, values)
-        except Breach:
+        except (Breach, PayloadError):
             self._cursor.state = branch.state
             self._judge.trail.pop()
             self._driver.judge_at_once(self._side, message)

@@ -1,4 +1,4 @@
-"""What an assertion means. It is interpreted from its tree, and never reaches ``eval``."""
+"""What an assertion means. Its tree is evaluated here, and never reaches ``eval``."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -13,6 +13,7 @@ from pstwisted.language.sorts import Sort, to_wire
 from pstwisted.language.source import Place
 
 Helpers: TypeAlias = Mapping[str, Callable[..., object]]
+Evaluator: TypeAlias = Callable[[Mapping[str, object]], object]
 #: Among the values: whether the message began before its turn. No payload can have this name.
 EARLY = "early()"
 
@@ -89,7 +90,8 @@ FALLBACKS: dict[tuple[str, int], Callable[..., object]] = {
     ("early", 0): lambda values: values.get(EARLY, False),
 }
 
-_BINARY = {
+_UNARY: dict[str, Callable[..., object]] = {"!": operator.not_, "-": operator.neg}
+_BINARY: dict[str, Callable[..., object]] = {
     "[": _member,
     "in": _is_in,
     "==": _equal,
@@ -131,33 +133,59 @@ class Assertion:
         """The calls that only a helper can answer."""
         return tuple(n for n in self.calls if (n.word.text, len(n.operands)) not in FALLBACKS)
 
+    @cached_property
+    def holds_at_once(self) -> Evaluator:
+        """A function of the values that is true if it holds. It must have no ``calls``."""
+        return _compile(self.expression)
+
     async def holds(self, values: Mapping[str, object], helpers: Helpers) -> bool:
         """Evaluate it. This suspends only while a helper's awaitable does."""
+        if not self.calls:
+            return bool(self.holds_at_once(values))
         return bool(await _evaluate(self.expression, values, helpers))
+
+
+def _operation(node: Expression) -> Callable[..., object]:
+    """What a list, a built-in or an operator makes of the values of all its operands."""
+    name = node.word.text
+    if node.kind == "list":
+        return lambda *items: list(items)
+    if node.kind == "call":
+        return BUILT_INS[name][0]
+    return (_UNARY if len(node.operands) == 1 else _BINARY)[name]
+
+
+def _compile(node: Expression) -> Evaluator:
+    """For an expression that calls no helper."""
+    name, value = node.word.text, node.value
+    if node.kind == "literal":
+        return lambda values: value
+    if node.kind == "variable":
+        return operator.itemgetter(name)
+    parts = [*map(_compile, node.operands)]
+    if name == "&&":
+        return lambda values: bool(parts[0](values) and parts[1](values))
+    if name == "||":
+        return lambda values: bool(parts[0](values) or parts[1](values))
+    apply = _operation(node)
+    if len(parts) == 2:
+        left, right = parts
+        return lambda values: apply(left(values), right(values))
+    return lambda values: apply(*[part(values) for part in parts])
 
 
 async def _evaluate(node: Expression, values: Mapping[str, object], helpers: Helpers) -> Any:
     name = node.word.text
-    if node.kind == "literal":
-        return node.value
-    if node.kind == "variable":
-        return values[name]
+    if node.kind in ("literal", "variable"):
+        return _compile(node)(values)
     if name in ("&&", "||"):
         left = bool(await _evaluate(node.operands[0], values, helpers))
         if left == (name == "||"):
             return left
         return bool(await _evaluate(node.operands[1], values, helpers))
     operands = [await _evaluate(operand, values, helpers) for operand in node.operands]
-    if node.kind == "list":
-        return operands
-    if node.kind == "call":
-        if name in BUILT_INS:
-            return BUILT_INS[name][0](*operands)
-        function = helpers.get(name)
-        result = (
-            function(*operands) if function else FALLBACKS[name, len(operands)](values, *operands)
-        )
-        return await result if isawaitable(result) else result
-    if len(operands) == 1:
-        return not operands[0] if name == "!" else -operands[0]
-    return _BINARY[name](*operands)
+    if node.kind != "call" or name in BUILT_INS:
+        return _operation(node)(*operands)
+    function = helpers.get(name)
+    result = function(*operands) if function else FALLBACKS[name, len(operands)](values, *operands)
+    return await result if isawaitable(result) else result

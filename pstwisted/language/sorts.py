@@ -77,6 +77,8 @@ def _parse(text: bytes, sort: Sort) -> object:
 
 def to_wire(value: object) -> bytes:
     """The text that `convert` reads back as this value."""
+    if type(value) is str and value.isascii():
+        return value.encode()
     if isinstance(value, bytes):
         return value
     if isinstance(value, bool):

@@ -195,7 +195,8 @@ class ChannelManager(ConnectionManager):
             raise ConversationClosed(self._closed)
 
     def post(self, message: Message) -> None:
-        self.raise_if_closed()
+        if self._closed:
+            raise ConversationClosed(self._closed)
         if self._outbox or not (self.shortcut and self.shortcut(message)):
             self._outbox.append(message)
             self.outlet.on_change()

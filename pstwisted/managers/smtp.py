@@ -192,7 +192,7 @@ class SMTPManager(CommandManager):
                 self._asked, self.reads_plainly = message, False
 
     def encode(self, message: Message) -> bytes:
-        label = message.label
+        label = message.labels[0]
         values = [*map(to_wire, message.payload.values())]
         first = values[0] if values else b""
         if label in _PATH_VERBS:

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import repeat
 
 from pstwisted.errors import printable
 from pstwisted.language.automaton import Branch, Param
 from pstwisted.language.secrets import REDACTED, is_secret_name, scrub
-from pstwisted.language.sorts import TEXT_SORTS, convert, to_wire
+from pstwisted.language.sorts import TEXT_SORTS, Sort, convert, to_wire
 from pstwisted.monitor.message import Ambiguous, Body, Fields, Message
 
 _SHOWN = 120
 _MISSING = object()
+_STRING = Sort.STRING
 
 
 class PayloadError(Exception):
@@ -44,7 +46,7 @@ def select(branch: Branch, message: Message) -> list[object]:
     elif isinstance(payload, Fields):
         values = payload.values_for(branch, _MISSING)
     elif isinstance(payload, (dict, Mapping)):
-        values = [payload.get(name, _MISSING) for name in branch.names]
+        values = [*map(payload.get, branch.names, repeat(_MISSING))]
     else:
         values = [*payload[: len(params)], *[_MISSING] * (len(params) - len(payload))]
     for position, param in enumerate(params):
@@ -100,8 +102,15 @@ def convert_all(
     branch: Branch, message: Message, selected: list[object], *, bodies: bool = False
 ) -> dict[str, object]:
     """What `select` gave, by name and in sorts. A body is decoded if it is read or asked for."""
-    pairs = zip(branch.params, selected, strict=True)
-    return {param.name: convert_one(param, message, given, bodies) for param, given in pairs}
+    values: dict[str, object] = {}
+    for position, param in enumerate(branch.params):
+        given = selected[position]
+        if param.sort is _STRING and type(given) is bytes:
+            given = given.decode("utf-8", "surrogateescape")
+        elif param.sort is not _STRING or type(given) is not str:
+            given = convert_one(param, message, given, bodies)
+        values[param.name] = given
+    return values
 
 
 def convert_one(param: Param, message: Message, given: object, bodies: bool = False) -> object:

@@ -87,14 +87,15 @@ class Variables:
                     hidden |= {param.name}
         return Variables(bound, hidden), values
 
-    def check(self, branch: Branch, message: Message, helpers: Helpers) -> None:
-        """`bind` and `verify`, for a branch whose assertion calls no helper and so cannot wait."""
-        variables = self.bind(branch, message)[0]
-        if branch.assertion:
-            try:  # noqa: SIM105
-                variables.verify(branch, message, helpers).send(None)
-            except StopIteration:
-                pass
+    def surely_pass(self, branch: Branch, message: Message) -> bool:
+        """Whether `bind` and `verify` would find no fault, where the assertion calls no helper.
+
+        It may also raise, or say no to a message that they would let pass.
+        """
+        values = payloads.convert_all(branch, message, payloads.select(branch, message))
+        if branch.assertion is None:
+            return True
+        return bool(branch.assertion.holds_at_once({**self.values, **values}))
 
     def without(self, branch: Branch) -> Variables:
         """These, when the values of the branch's payloads are not known."""
