@@ -8,20 +8,28 @@ from pstwisted.monitor.message import Body, FramingError
 
 # A dot that some server takes for a line of its own, or that may yet turn out to be one.
 _LONE_DOT = re.compile(rb"[\r\n]\.(?![^\r\n\0])")
-
-
+#: From this size on RE2 is faster: it leaps from one line's end to the next.
+_LARGE = 4096
 _AS_BYTES = re2.Options()
 _AS_BYTES.encoding = re2.Options.Encoding.LATIN1
-_AFTER_LF, _AFTER_CR = re2.compile(rb"\n\.", _AS_BYTES), re2.compile(rb"\r\.", _AS_BYTES)
-#: From this size on RE2 is faster than ``rfind``: it leaps from one line's end to the next.
-_LARGE = 4096
+_AFTER_LF, _AFTER_CR = (
+    re2.compile(end + rb"\.(?:[\r\n\x00]|\z)", _AS_BYTES) for end in (rb"\n", rb"\r")
+)
 
 
-def _has_leading_dot(data: bytes, end: int) -> bool:
-    """Whether a dot follows an LF or a CR, before ``end``."""
-    if end < _LARGE:
-        return data.rfind(b"\n.", 0, end) >= 0 or data.rfind(b"\r.", 0, end) >= 0
-    return bool(_AFTER_LF.search(data, 0, end) or _AFTER_CR.search(data, 0, end))
+def _find_lone_dot(data: bytes) -> int:
+    """Where the first such dot behind the first byte is, or -1."""
+    if len(data) >= _LARGE:
+        found = _AFTER_LF.search(data)
+        found = _AFTER_CR.search(data, 0, found.start() + 1 if found else None) or found
+        return found.start() + 1 if found else -1
+    # Most have no dot at the start of a line but the last.
+    is_whole = data[-5:] == b"\r\n.\r\n"
+    end = len(data) - 4 if is_whole else len(data)
+    if data.rfind(b"\n.", 0, end) < 0 and data.rfind(b"\r.", 0, end) < 0:
+        return end + 1 if is_whole else -1
+    found = _LONE_DOT.search(data)
+    return found.start() + 1 if found else -1
 
 
 class CountedBody(Body):
@@ -49,17 +57,17 @@ class DottedBody(Body):
 
     def scan(self, data: bytes) -> int:
         count = len(data)
-        # Most chunks have no dot at the start of a line but the last.
-        is_whole = data[-5:] == b"\r\n.\r\n"
-        end = count - 4 if is_whole else count
-        has_dots = 46 in data and (data[0] == 46 or _has_leading_dot(data, end))
-        if is_whole and not has_dots:
-            self.length += count - 3
-            self.finished = True
-            return count
-        if has_dots and (match := _LONE_DOT.search(text := self._before + data, 1)):
-            count = match.start() - 1
-            around = text[count : count + 5]
+        if 46 not in data:
+            dot = -1
+        elif data[0] == 46 and _LONE_DOT.match(self._before + data[:2], 1):
+            dot = 0
+        else:
+            dot = _find_lone_dot(data)
+        if dot >= 0:
+            count = dot
+            around = (
+                data[dot - 2 : dot + 3] if dot > 1 else (self._before + data[:4])[dot : dot + 5]
+            )
             if around == b"\r\n.\r\n":
                 self.length += count
                 self.finished = True

@@ -1,7 +1,8 @@
 import json
 from itertools import product
+from random import Random
 
-from pstwisted import Limits
+from pstwisted import DottedBody, FramingError, Limits
 from tests.support.base import Case, pstmonitor
 from tests.support.rig import Rig
 
@@ -126,6 +127,26 @@ class Bodies(SMTPCase):
         body = text + b"..a stuffed dot\r\n" + text + b".\r\n"
         assert self.start(IN_DATA).client(body).server(b"250 ok\r\n").to_server == body
         self.assert_clean("Content", "M250")
+
+    def test_large_and_small_pieces_of_a_body_are_read_alike(self):
+        def read(data, size):
+            body, held, passed = DottedBody(), b"", 0
+            try:
+                for at in range(0, len(data), size):
+                    held += data[at : at + size]
+                    count = body.scan(held)
+                    held, passed = held[count:], passed + count
+                    if body.finished:
+                        break
+            except FramingError:
+                return "refused"
+            return passed, body.length, body.finished
+
+        for seed in range(1500):
+            random = Random(seed)
+            odd = b"".join(random.choices([b"\r\n", b"\r", b"\n", b".", b".", b"\0", b"a"], k=7))
+            data = b"x" * random.randrange(4990, 5001) + odd + b"y" * 5000 + b"\r\n.\r\n"
+            assert read(data, 20_000) == read(data, 5000) == read(data, 1000), odd
 
     def test_other_bare_line_feeds_pass(self):
         body = b"a\nb\n..\n.c\n\r\n.\r\n"
