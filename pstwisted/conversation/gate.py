@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from pstwisted.conversation.forwarder import Forwarder, Owner
-from pstwisted.conversation.judge import STOPPED, SWITCHED
+from pstwisted.conversation.judging import STOPPED, SWITCHED
 from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.side import Side
 from pstwisted.managers.channels import ChannelManager

@@ -20,13 +20,23 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from enum import Enum
 from typing import Any
 
 from twisted.internet.defer import Deferred
 
+from pstwisted.conversation.judging import (
+    DECIDING,
+    GATHERING,
+    PARTING,
+    READING,
+    STOPPED,
+    SWITCHED,
+    TRANSITIONS,
+    Judging,
+)
 from pstwisted.conversation.settings import Enforcement, Rules
 from pstwisted.conversation.side import Awaited, Side, Stream
+from pstwisted.conversation.translation import translated
 from pstwisted.language.automaton import Branch
 from pstwisted.language.directives import Party
 from pstwisted.managers.base import ConnectionManager
@@ -40,27 +50,6 @@ from pstwisted.monitor.recording import Passed, Recorder
 from pstwisted.monitor.variables import Breach
 from pstwisted.transport.outlet import nothing
 
-
-class Judging(Enum):
-    READING = "waiting for a message"
-    GATHERING = "holding a body, until all of it has come and can be read"
-    DECIDING = "waiting for an assertion's helper"
-    PARTING = "passing on the rest of the last message"
-    SWITCHED = "the parties have left the protocol; ``switch`` says for what"
-    STOPPED = "nothing more is judged; ``ending`` says why"
-
-    __hash__ = object.__hash__  # Enum's own is written in Python.
-
-
-READING, GATHERING, DECIDING, PARTING, SWITCHED, STOPPED = Judging
-TRANSITIONS = {
-    READING: {GATHERING, DECIDING, PARTING, SWITCHED, STOPPED},
-    GATHERING: {READING, PARTING, STOPPED},
-    DECIDING: {READING, PARTING, STOPPED},
-    PARTING: {STOPPED},
-    SWITCHED: {READING, STOPPED},  # It reads on when the monitor terminates TLS.
-    STOPPED: set(),
-}
 _MOST_PARKED = 1000
 _ALWAYS_CLOSES = Enforcement()
 
@@ -613,18 +602,3 @@ _WORK: dict[Judging, Callable[[Judge], bool]] = {
 
 def _framing(error: FramingError, branch: Branch | None = None) -> Breach:
     return Breach("framing", str(error), branch)
-
-
-def translated(
-    target: ConnectionManager, branch: Branch, message: Message, values: dict[str, object]
-) -> Message:
-    if branch.has_optional and not target.on_channels:
-        absent = {p.name for p in branch.params if p.optional and values.get(p.name) is None}
-        values = {name: value for name, value in values.items() if name not in absent}
-    outgoing = Message(branch.label, values)
-    outgoing.secret, outgoing.id, outgoing.answers = message.secret, message.id, message.answers
-    try:
-        outgoing.raw = target.encode(outgoing)
-    except ValueError as error:
-        raise Breach("payload", f"it cannot be passed on: {error}", branch) from None
-    return outgoing

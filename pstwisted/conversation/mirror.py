@@ -13,7 +13,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from pstwisted.conversation.forwarder import Forwarder, Owner
-from pstwisted.conversation.judge import DECIDING, STOPPED, SWITCHED
+from pstwisted.conversation.judging import DECIDING, STOPPED, SWITCHED
 from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.shortcut import CopyDriver, Shortcut
 from pstwisted.monitor.events import MonitoringStopped

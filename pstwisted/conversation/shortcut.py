@@ -14,8 +14,9 @@ from typing import Any, Protocol
 
 from twisted.python.failure import Failure
 
-from pstwisted.conversation.judge import Judge, translated
+from pstwisted.conversation.judge import Judge
 from pstwisted.conversation.side import Side
+from pstwisted.conversation.translation import translated
 from pstwisted.language.automaton import Branch
 from pstwisted.managers.reader import MessageReader
 from pstwisted.monitor.message import ANY_NAMES, Message, PlainMessage

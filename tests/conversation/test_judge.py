@@ -1,7 +1,8 @@
 """The judge alone, with lists of bytes."""
 
 from pstwisted import SMTPManager, load_spec
-from pstwisted.conversation.judge import Judge, Judging
+from pstwisted.conversation.judge import Judge
+from pstwisted.conversation.judging import Judging
 from pstwisted.conversation.settings import Rules
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.duplex import DuplexCursor

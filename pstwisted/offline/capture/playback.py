@@ -17,7 +17,8 @@ from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
 from pstwisted.conversation.budget import Budget
-from pstwisted.conversation.judge import DECIDING, READING, STOPPED, SWITCHED, Judge
+from pstwisted.conversation.judge import Judge
+from pstwisted.conversation.judging import DECIDING, READING, STOPPED, SWITCHED
 from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.settings import Rules
 from pstwisted.conversation.shortcut import CopyDriver
