@@ -12,6 +12,7 @@ from pstwisted.conversation.forwarder import Forwarder, Owner
 from pstwisted.conversation.judging import STOPPED, SWITCHED
 from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.side import Side
+from pstwisted.conversation.translating import TranslatingShortcut
 from pstwisted.managers.channels import ChannelManager
 from pstwisted.monitor.limits import COMPLETED, SHORT_WAIT, Ending
 
@@ -28,11 +29,14 @@ class Gate(Forwarder):
             (self.judge.client, self.client),
             (self.judge.server, self.server),
         ):
-            shortcut = shortcut_for(self.judge, side, self)
+            make = TranslatingShortcut if self.judge.rules.translates else shortcut_for
+            shortcut = make(self.judge, side, self)
             connection.on_data(shortcut.receive)
             connection.on_stall = self._stalled
-            # Two parties in process would call each other without end.
-            if isinstance(side.manager, ChannelManager) and not side.other.manager.on_channels:
+            # Two parties in process need no translating, and would call each other without end.
+            if isinstance(side.manager, ChannelManager) and isinstance(
+                shortcut, TranslatingShortcut
+            ):
                 side.manager.shortcut = shortcut.post
 
     def _stalled(self) -> None:

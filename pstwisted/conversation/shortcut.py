@@ -16,12 +16,11 @@ from twisted.python.failure import Failure
 
 from pstwisted.conversation.judge import Judge
 from pstwisted.conversation.side import Side
-from pstwisted.conversation.translation import translated
 from pstwisted.language.automaton import Branch
 from pstwisted.managers.reader import MessageReader
 from pstwisted.monitor.message import ANY_NAMES, Message, PlainMessage
-from pstwisted.monitor.payloads import PayloadError, convert_all, reads_body, select
-from pstwisted.monitor.variables import Breach, Variables
+from pstwisted.monitor.payloads import reads_body
+from pstwisted.monitor.variables import Variables
 
 
 class Driver(Protocol):
@@ -77,7 +76,7 @@ class Shortcut:
         cursor, rules = judge.cursor, judge.rules
         self._judge, self._cursor, self._side, self._driver = judge, cursor, side, driver
         manager, target = self._manager, self._target = side.manager, side.other.manager
-        self._send = self._translate if rules.translates else target.send
+        self._send = target.send
         self._now = (cursor.now if rules.withholds else cursor.time) if judge.is_recording else None
         is_usual = (
             type(manager).dataReceived is MessageReader.dataReceived and not side.overrides_receive
@@ -114,7 +113,7 @@ class Shortcut:
                     branch = table[message.labels]
                     if branch is not None and not branch.inspected:
                         self._cursor.state = branch.next
-                        self._forward(branch, message)
+                        self._forward(branch, message, message)
                         return
                 elif message is not None:
                     manager.complete(message)
@@ -137,11 +136,11 @@ class Shortcut:
             self._driver.judge_at_once(self._side, message)
         elif message.id is None:
             cursor.state = branch.next
-            self._forward(branch, message)
+            self._forward(branch, message, message)
         elif not self._judge.rules.translates and cursor.overlap(
             self._side.party, message, branch, exchange
         ):
-            self._forward(branch, message)
+            self._forward(branch, message, message)
         else:
             self._driver.judge_at_once(self._side, message)
 
@@ -166,41 +165,15 @@ class Shortcut:
         except Exception:
             return False
 
-    def post(self, message: Message) -> bool:
-        """Take a message from a party in process. False says that it has to go the long way."""
-        table = self._tables[self._cursor.state.id]
-        branch = table[message.labels] if table is not None and self._judge.is_calm else None
-        if branch is None or branch.assertion:
-            return False
-        self._cursor.state = branch.next
-        self._forward(branch, message)
-        return True
-
-    def _forward(self, branch: Branch, message: Message) -> None:
+    def _forward(self, branch: Branch, message: Message, outgoing: Message) -> None:
+        """The cursor has taken the branch."""
         trail = self._judge.trail
         is_first = not trail
         trail.append((branch, message, self._now()) if self._now else branch)
         send = self._send
         try:
-            send(message)
+            send(outgoing)
         except Exception:
             self._driver.failed(Failure())
         if is_first:
             self._driver.catch_up_soon()
-
-    def _translate(self, message: Message) -> None:
-        last = self._judge.trail[-1]
-        branch = last if isinstance(last, Branch) else last[0]
-        try:
-            values = (
-                convert_all(branch, message, select(branch, message), bodies=True)
-                if branch.params
-                else {}
-            )
-            outgoing = translated(self._target, branch, message, values)
-        except (Breach, PayloadError):
-            self._cursor.state = branch.state
-            self._judge.trail.pop()
-            self._driver.judge_at_once(self._side, message)
-        else:
-            self._target.send(outgoing)

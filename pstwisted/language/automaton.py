@@ -44,6 +44,8 @@ class Branch:
     names: tuple[str, ...]  #: Those of its ``params``.
     #: Each payload's name, with its sort after it unless any text has that sort: ``n: Int``.
     needs: tuple[str, ...]
+    #: Its ``names``, if every payload is a required String.
+    text_names: tuple[str, ...] | None
     probability: Probability | None
     assertion: Assertion | None
     #: What a warning about it says of the client: ``is guessing passwords``.

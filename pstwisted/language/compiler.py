@@ -207,6 +207,9 @@ class _Compiler:
             needs=tuple(
                 p.name if p.sort in TEXT_SORTS else f"{p.name}: {p.sort.value}" for p in params
             ),
+            text_names=None
+            if any(p.optional or p.sort is not Sort.STRING for p in params)
+            else tuple(p.name for p in params),
             probability=brackets.probability,
             assertion=brackets.assertion,
             meaning=brackets.meaning or None,

@@ -87,7 +87,7 @@ class DottedBody(Body):
 def dotted(content: bytes) -> bytes:
     """The content as a `DottedBody`, with CRLF line endings."""
     text = b"\n" + content.replace(b"\r\n", b"\n")
-    if b"\r." in text and re.search(rb"\r\.(?![^\r\n\0])", text):
+    if 13 in text and re.search(rb"\r\.(?![^\r\n\0])", text):
         raise ValueError("it has a dot after a bare CR, which some servers take as its end")
     if not text.endswith(b"\n"):
         text += b"\n"

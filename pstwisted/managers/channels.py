@@ -15,7 +15,7 @@ from twisted.internet.defer import Deferred, fail, maybeDeferred, succeed
 from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
-from pstwisted.language.automaton import Spec, State
+from pstwisted.language.automaton import Branch, Spec, State
 from pstwisted.language.source import SpecError
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.monitor.duplex import DuplexCursor
@@ -82,7 +82,7 @@ class Channel:
             self._refuse("send")
         self._used = True
         branch = state.by_label.get(label)
-        manager.post(Message((label,), payload))
+        manager.post(branch, Message((label,), payload))
         if branch is None:
             manager.farewell(Ending("violation"))
         return Channel(manager, branch.next if branch else manager.spec.end)
@@ -121,7 +121,7 @@ class ChannelManager(ConnectionManager):
     #: It has no transport, and tells the conversation when the party stalls or returns.
     outlet: Connection
     #: Passes a message on at once, if it can.
-    shortcut: Callable[[Message], bool] | None = None
+    shortcut: Callable[[Branch, Message], bool] | None = None
 
     def __init__(self, party: InProcess) -> None:
         self._function = party.function
@@ -194,10 +194,11 @@ class ChannelManager(ConnectionManager):
         if self._closed:
             raise ConversationClosed(self._closed)
 
-    def post(self, message: Message) -> None:
+    def post(self, branch: Branch | None, message: Message) -> None:
         if self._closed:
             raise ConversationClosed(self._closed)
-        if self._outbox or not (self.shortcut and self.shortcut(message)):
+        shortcut = self.shortcut
+        if self._outbox or not (branch and shortcut and shortcut(branch, message)):
             self._outbox.append(message)
             self.outlet.on_change()
 

@@ -34,8 +34,8 @@ def hidden_break(line: bytes) -> str | None:
 
 def one_line(*parts: object) -> bytes:
     """The parts as a line, or `ValueError` if they would make more than one."""
-    line = b" ".join(filter(None, map(to_wire, parts)))
-    if b"\n" in line or b"\r" in line:
+    line = to_wire(parts[0]) if len(parts) == 1 else b" ".join(filter(None, map(to_wire, parts)))
+    if 10 in line or 13 in line:
         raise ValueError("a payload holds a line break")
     return line + b"\r\n"
 

@@ -3,7 +3,7 @@
 import json
 from random import Random
 
-from pstwisted import JSONLinesManager
+from pstwisted import InProcess, JSONLinesManager
 from pstwisted.conversation.batches import LAG
 from pstwisted.managers.registry import PROTOCOLS as MANAGERS
 from tests.conversation.test_properties import ILLEGAL
@@ -111,3 +111,28 @@ class Invisible(Case):
         rig = Rig("game", client_manager=JSONLinesManager, server_manager=MANAGERS["line"])
         link = rig.open().talk('C: {"type": "Help"}\nS: HINT a\nC: {"type": "Guess", "num": "x"}')
         assert link.to_server == b"HELP\r\n" and rig.one("violation")["index"] == 3
+
+    def test_with_a_client_in_process(self):
+        def run(manager, payload, is_open):
+            heard = []
+
+            async def client(channel):
+                if not is_open:
+                    channel._manager.shortcut = None
+                reply = await channel.receive()
+                reply = await reply.next.send("Helo", hostname="a").receive()
+                reply = await reply.next.send("MailFrom", **payload).receive()
+                heard.append((reply.label, reply.payload))
+
+            rig = Rig("smtp", protocol=manager)
+            link = rig.open(InProcess(client)).talk("S: 220 ready\nS: 250 hello\nS: 250 ok")
+            kept = [r | {"session": ""} for r in (*rig.events, *rig.records)]
+            return link.to_server, heard, kept
+
+        sent = []
+        for value in ("a@b", "é@b", b"a@b", 7, None, "a\r\nRSET", "<a@b>"):
+            for payload in ({"addr": value}, {"addr": value, "more": "x"}, {"other": value}):
+                found = run(MANAGERS["smtp"], payload, True)
+                assert found == run(without_shortcut(MANAGERS["smtp"]), payload, False), payload
+                sent.append(found[0].removeprefix(b"HELO a\r\n").decode())
+        assert set(sent) == {"", "MAIL FROM:<a@b>\r\n", "MAIL FROM:<é@b>\r\n"}
