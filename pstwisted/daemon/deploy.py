@@ -191,6 +191,7 @@ class Deployment:
         self._reporting.appender.reopen()
         self._reloader.reload()
         self._serving.grace = self._settings.grace
+        self._reloader.tell_workers("confirm", None)
 
     def _rotate(self) -> None:
         """As twistd does on SIGUSR1."""

@@ -66,6 +66,8 @@ class _Worker(Protocol, Service):
                     settings, source = value
                     self._assembly.reload(compile_spec(source, settings.max_nesting), settings)
                     self._listening.grace = settings.grace
+                elif order == "confirm":
+                    self.tell("log", ("info", "has followed SIGHUP"))
             except InputError as error:
                 self.tell("log", ("error", str(error)))
                 if order == "start":

@@ -154,9 +154,9 @@ class Monitor(Process):
         self.port = int(self.says(r" on \S+:(\d+).*, in front of")[1])
         if "--web" in flags:
             self.page = self.says(r"live page is at (\S+)")[1]
-        if "--workers" in flags:
-            size = int(flags[flags.index("--workers") + 1])
-            self.until(lambda: size == 1 or len(self.workers) >= size)
+        size = int(flags[flags.index("--workers") + 1]) if "--workers" in flags else 1
+        self._children = size if size > 1 else 0
+        self.until(lambda: len(self.workers) >= self._children)
 
     @property
     def workers(self):
@@ -177,5 +177,7 @@ class Monitor(Process):
 
     def hang_up(self, expected):
         seen = len(re.findall(expected, self.output))
+        followed = self.output.count("has followed SIGHUP") + self._children
         self.process.send_signal(signal.SIGHUP)
         self.until(lambda: len(re.findall(expected, self.output)) > seen)
+        self.until(lambda: self.output.count("has followed SIGHUP") >= followed)
