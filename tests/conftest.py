@@ -1,6 +1,16 @@
+import gc
 import os
 
 import pytest
+
+from tests.support.processes import Monitor
+
+
+def pytest_collection_finish():
+    Monitor.may_fork = True
+    # The collector would go over all that has been imported, again and again.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
 
 
 @pytest.hookimpl(wrapper=True)

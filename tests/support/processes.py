@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tests.support.base import BIN, eventually, json_lines
+from tests.support.forking import ForkedTwistd
 
 HOST = "127.0.0.1"
 
@@ -142,6 +143,9 @@ class Process:
 class Monitor(Process):
     """``twistd -n pstmonitor`` on a free port. ``upstream`` is a port or an address."""
 
+    #: pytest sets it, to save time. Under trial, and in the benchmarks, every start is a real one.
+    may_fork = False
+
     def __init__(self, spec, upstream=None, *flags, events=True, env=None, binaries=BIN, **options):
         super().__init__()
         flags = [str(flag) for flag in flags]
@@ -150,7 +154,11 @@ class Monitor(Process):
         flags += ["--events", "events.jsonl"] if events and "--events" not in flags else []
         flags += [] if "--port" in flags else ["--port", "0"]
         command = [binaries / "twistd", "-n", "--pidfile=", "pstmonitor", *flags]
-        self.start(*command, env=os.environ | (env or {}), **options)
+        if self.may_fork and not (env or options) and binaries == BIN:
+            self.write("output", "")
+            self.process = ForkedTwistd(command, self.directory, self.directory / "output")
+        else:
+            self.start(*command, env=os.environ | (env or {}), **options)
         self.port = int(self.says(r" on \S+:(\d+).*, in front of")[1])
         if "--web" in flags:
             self.page = self.says(r"live page is at (\S+)")[1]
