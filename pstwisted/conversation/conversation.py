@@ -189,7 +189,7 @@ class Conversation:
             except Exception:
                 self._failed(Failure())
         if (
-            not self.is_ready
+            not (self.is_ready or self.ending)
             and self.client.lost
             and not (self.judge.client.held or self.forwarder.progress)
         ):

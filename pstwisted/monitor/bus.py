@@ -57,7 +57,11 @@ class Bus:
             try:
                 listener(*news)
             except Exception:
-                self.dropped["observer"] += 1
-                count = self.dropped["observer"]
-                if count & (count - 1) == 0:  # The 1st, 2nd, 4th, 8th: a bug cannot fill the log.
-                    _log.failure("an observer raised; {count} dropped so far", count=count)
+                self.count_failure()
+
+    def count_failure(self) -> None:
+        """For the exception that is being handled, which a listener raised."""
+        self.dropped["observer"] += 1
+        count = self.dropped["observer"]
+        if count & (count - 1) == 0:  # The 1st, 2nd, 4th, 8th: a bug cannot fill the log.
+            _log.failure("an observer raised; {count} dropped so far", count=count)

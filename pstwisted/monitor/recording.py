@@ -146,9 +146,12 @@ class Recorder:
         cursor = self._cursor
         bus, write = cursor.bus, cursor.bus.trace_writer
         if write:
-            own = f", {members(details)}" if details else ""
-            stamp = "" if time is None else f', "time": "{rfc3339(time)}"'
-            write(f"{{{self._session}, {_heading_text(*heading)}{own}{self._client}{stamp}}}\n")
+            try:
+                own = f", {members(details)}" if details else ""
+                stamp = "" if time is None else f', "time": "{rfc3339(time)}"'
+                write(f"{{{self._session}, {_heading_text(*heading)}{own}{self._client}{stamp}}}\n")
+            except Exception:
+                bus.count_failure()
         if bus.recorders:
             record = {"session": cursor.session, **_heading_fields(*heading), **(details or {})}
             if cursor.client:

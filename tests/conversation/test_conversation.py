@@ -231,6 +231,28 @@ class Faults(Case):
         assert rig.factory.bus.dropped["observer"] == len(rig.events) == 2
         assert "an observer raised; 2 dropped so far" in lines
 
+    def test_a_trace_line_that_cannot_be_written_is_counted(self):
+        rig = Rig("game")
+        rig.factory.bus.trace_writer = lambda line: 1 / 0
+        with logged():
+            link = rig.open().talk("C: HELP\nS: HINT a")
+        assert link.to_client == b"HINT a\r\n" and not link.closed
+        assert rig.factory.bus.dropped["observer"] == len(rig.records) == 2
+
+    def test_a_manager_that_raises_as_its_client_leaves_before_the_server_is_there(self):
+        class Nowhere:
+            def connect(self, factory):
+                return Deferred()
+
+        class Raising(LineManager):
+            def connectionLost(self, reason):
+                raise ValueError
+
+        rig = Rig("game", upstream=Nowhere(), protocol=Raising)
+        with logged():
+            rig.open().close("client")
+        assert rig.one("session_ended")["reason"] == "error" and rig.factory.conversations == {}
+
     def test_a_manager_that_raises_ends_only_its_conversation(self):
         class Fragile(LineManager):
             def lineReceived(self, line):
