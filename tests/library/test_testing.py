@@ -159,9 +159,8 @@ class AtAnAddress(Case):
         return int(process.says(r"port (\d+)")[1])
 
     def test_an_asyncio_server_whose_calls_overlap(self):
-        coverage = simulate(ADDING, server=f"127.0.0.1:{self.server(0)}", conversations=20)
-        # About 180 are expected. The server's timing decides how the random numbers are used.
-        assert coverage.unreached == [] and coverage.counts["S:Add"] > 20
+        coverage = simulate(ADDING, server=f"127.0.0.1:{self.server(0)}", conversations=60)
+        assert coverage.unreached == [] and coverage.counts["S:Add"] > 100
         with self.assertRaisesRegex(AssertionError, "is false with result = .*a = 7,"):
             simulate(ADDING, server=("127.0.0.1", self.server(7)))
 
