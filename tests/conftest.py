@@ -1,16 +1,14 @@
-import gc
 import os
 
 import pytest
 
+from pstwisted.transport.polling import collect_less_often
 from tests.support.processes import Monitor
 
 
 def pytest_collection_finish():
     Monitor.may_fork = True
-    # The collector would go over all that has been imported, again and again.
-    gc.freeze()
-    gc.set_threshold(20_000, 10, 10)
+    collect_less_often()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -35,10 +35,8 @@ class PlainLineShortcut(Shortcut):
                     trail.append(branch)
                 else:
                     message = PlainMessage()
-                    message.raw, (message.labels, message.payload) = (
-                        data,
-                        manager.plain_lines[opening],
-                    )
+                    message.labels, message.payload = manager.plain_lines[opening]
+                    message.raw = data
                     trail.append((branch, message, self._now()))
                 write(data)
                 if len(trail) == 1:

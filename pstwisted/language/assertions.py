@@ -176,8 +176,10 @@ def _compile(node: Expression) -> Evaluator:
 
 async def _evaluate(node: Expression, values: Mapping[str, object], helpers: Helpers) -> Any:
     name = node.word.text
-    if node.kind in ("literal", "variable"):
-        return _compile(node)(values)
+    if node.kind == "literal":
+        return node.value
+    if node.kind == "variable":
+        return values[name]
     if name in ("&&", "||"):
         left = bool(await _evaluate(node.operands[0], values, helpers))
         if left == (name == "||"):

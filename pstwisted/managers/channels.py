@@ -195,8 +195,7 @@ class ChannelManager(ConnectionManager):
             raise ConversationClosed(self._closed)
 
     def post(self, branch: Branch | None, message: Message) -> None:
-        if self._closed:
-            raise ConversationClosed(self._closed)
+        self.raise_if_closed()
         shortcut = self.shortcut
         if self._outbox or not (branch and shortcut and shortcut(branch, message)):
             self._outbox.append(message)

@@ -196,7 +196,7 @@ class SMTPManager(CommandManager):
         values = [*map(to_wire, message.payload.values())]
         first = values[0] if values else b""
         if label in _PATH_VERBS:
-            if 62 in first:  # ``>``
+            if b">" in first:
                 raise ValueError("give the address without angle brackets")
             return one_line(b"%s<%s>" % (_PATH_VERBS[label], first), *values[1:])
         if label == "Content":

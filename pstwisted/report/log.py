@@ -18,9 +18,9 @@ class EventLog:
         self._routine = 0
 
     def __call__(self, event: Event) -> None:
-        if type(event) is not SessionStarted and is_trouble(event):
+        if is_trouble(event):
             _log.warn("{event}", event=str(event))
-        elif not isinstance(event, (SessionStarted, SessionEnded)) or self._has_room():
+        elif not isinstance(event, SessionStarted | SessionEnded) or self._has_room():
             _log.info("{event}", event=str(event))
 
     def _has_room(self) -> bool:
