@@ -29,7 +29,7 @@ class PlainLineShortcut(Shortcut):
                 and len(line) < len(data) < self._longest
                 and not (10 in line or 13 in line or 0 in line)
             ):
-                cursor.state = branch.next
+                cursor.state, manager._has_spoken = branch.next, True
                 trail, write = judge.trail, self._target.outlet.write
                 if self._now is None:
                     trail.append(branch)

@@ -109,7 +109,7 @@ class Shortcut:
                 message: Any = manager.delivered
                 if type(message) is PlainMessage:
                     message.raw, manager.delivered = data, None
-                    manager.pending, manager.parsed = b"", 0
+                    manager.pending, manager.parsed, manager._has_spoken = b"", 0, True
                     branch = table[message.labels]
                     if branch is not None and not branch.inspected:
                         self._cursor.state = branch.next

@@ -2,7 +2,7 @@ import json
 from itertools import product
 from random import Random
 
-from pstwisted import DottedBody, FramingError, Limits
+from pstwisted import DottedBody, FramingError, Limits, SMTPManager
 from tests.support.base import Case, pstmonitor
 from tests.support.rig import Rig
 
@@ -78,6 +78,12 @@ class Commands(SMTPCase):
     def test_checking_goes_on_after_a_454(self):
         self.start(READY).talk("C: STARTTLS\nS: 454 not now\nC: DATA")
         assert self.rig.one("violation")["index"] == 6
+
+    def test_only_a_first_line_is_taken_for_a_tls_handshake(self):
+        for manager in (SMTPManager, type("Mine", (SMTPManager,), {})):
+            rig = Rig("smtp", protocol=manager)
+            rig.open().talk("S: 220 a\nC: NOOP\nS: 250 a").client(b"\x16\x03\x01 a\r\n")
+            assert rig.labels[-1] == "Other" and not rig.of("violation")
 
     def test_tls_is_relayed(self):
         link = self.start(READY + "C: STARTTLS\nS: 220 go").client(b"\x16\x03").server(b"\x16\0")
