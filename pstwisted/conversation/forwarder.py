@@ -95,7 +95,7 @@ class Forwarder:
     def linger_expired(self, quiet: float, server_is_missed: bool = False) -> Ending | None:
         """The ending that is due because one party has closed and the other is silent."""
         for party, source, target in self.directions:
-            if source.eof and not target.stalled:
+            if source.eof and not (source.stalled or target.stalled):
                 is_gone = source.lost or (party == "server" and server_is_missed)
                 if quiet >= (
                     min(SHORT_WAIT, self.limits.linger) if is_gone else self.limits.linger

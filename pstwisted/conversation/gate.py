@@ -101,15 +101,16 @@ class Gate(Forwarder):
         return super().buffered + self.client.unsent + self.server.unsent
 
     def overdue(self, quiet: float) -> Ending | None:
-        late = self.judge.awaited()
+        slow_reader = self.judge.slow_reader()
+        late = slow_reader or self.judge.awaited()
         if late is None:
             return COMPLETED if quiet >= SHORT_WAIT else None
-        early = (self.judge.out_of_turn() or late.other).manager
-        if late.other.manager.outlet.stalled:
-            late = late.other
-        elif (
+        side = self.judge.out_of_turn() or late.other
+        early = side.manager
+        if (
             quiet >= self.limits.early_timeout
             and early.held >= self.limits.max_early
+            and not (slow_reader or side.waiting)
             and not (early.body or early.holds_body() or early.needs_more)
         ):
             return Ending("limit", early.party, "max-early")

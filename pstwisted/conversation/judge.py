@@ -122,7 +122,7 @@ class Judge:
     def tick(self, now: float) -> None:
         """Say once that a party's bytes have waited out of turn for too long."""
         side = self.out_of_turn()
-        if side is None or self._said_held:
+        if side is None or self._said_held or self.slow_reader():
             self._held_since = None
             return
         mark = (side.party, self.cursor.index)
@@ -212,6 +212,10 @@ class Judge:
         turn = self.cursor.awaited
         streaming = next((side for side in (self.client, self.server) if side.stream), None)
         return streaming or (self.sides[turn] if turn else None)
+
+    def slow_reader(self) -> Side | None:
+        """A party that is not reading what it is sent. All else may be waiting for that."""
+        return next((s for s in (self.client, self.server) if s.manager.outlet.stalled), None)
 
     def out_of_turn(self) -> Side | None:
         """The party whose bytes are waiting for the other to speak."""
