@@ -4,6 +4,9 @@ Python's parser reads the pattern, and it is written out again in a syntax that 
 ``regex`` package share. Each character class becomes the list of characters that Python's own
 engine gives it, so the meaning is Python's. RE2 matches in linear time. What it cannot express,
 such as a lookahead or a backreference, goes to ``regex``, which backtracks and can be stopped.
+
+A backreference that ignores case has no list of characters, and ``regex`` takes more letters for
+the same than Python does. For such a pattern the text is tagged: see `_Tags`.
 """
 
 import re
@@ -25,6 +28,7 @@ _parser, _compiler = map(
 )
 _RE2_REPEATS = 1000
 _LONGEST_FROM_THE_WIRE = 1000
+_DOTTED_I, _PRIVATE_USE = 0x130, 0xF0000
 _LOOKS = {
     ("ASSERT", 1): "=",
     ("ASSERT", -1): "<=",
@@ -57,11 +61,36 @@ def _members(kind: str, value: Any, flags: int, is_bytes: bool) -> tuple[tuple[i
     return tuple((run.start(), run.end() - 1) for run in found)
 
 
+class _Tags:
+    """Puts a second character, its tag, after each character of a text.
+
+    Two cases of a letter get the same tag if Python lowers them to the same character. Only the
+    dotted capital I is the same as ``I`` to Python and not to ``regex``, so it is written ``IA``,
+    and the other two that lower to ``i`` have the tag ``a``.
+    """
+
+    def __init__(self, ascii_only: bool) -> None:
+        self._ascii_only = ascii_only
+
+    def add_to(self, text: str) -> str:
+        return text.translate({ord(character): self._tagged(character) for character in set(text)})
+
+    def _tagged(self, character: str) -> str:
+        code = ord(character)
+        lower = character if self._ascii_only and code > 127 else character.lower()[0]
+        if lower == "i":
+            return "IA" if code == _DOTTED_I else f"{character}a"
+        return character + chr(_PRIVATE_USE + ord(lower) % 0x8000)
+
+
 class _Writer:
     """Writes a parsed pattern for RE2 if ``linear``, and else for ``regex``."""
 
-    def __init__(self, is_bytes: bool, linear: bool, deadline: float) -> None:
+    def __init__(self, is_bytes: bool, linear: bool, deadline: float, tagged: bool = False) -> None:
         self._is_bytes, self._linear, self._deadline = is_bytes, linear, deadline
+        self._tag = "[^A]" if tagged else ""
+        #: For each backreference that ignores case, whether it does so in ASCII only.
+        self.caseless: list[bool] = []
         #: RE2 knows the boundaries of words in ASCII only.
         self.ascii_only = False
 
@@ -94,6 +123,8 @@ class _Writer:
 
     def _backtracking(self, kind: str, value: Any, flags: int) -> str:
         if kind == "GROUPREF":
+            if flags & re.IGNORECASE and not self._is_bytes:
+                self.caseless.append(bool(flags & re.ASCII))
             return rf"(?{'i' if flags & re.IGNORECASE else ''}:\g<{value}>)"
         if kind == "GROUPREF_EXISTS":
             yes, no = (self.sequence(items or (), flags) for items in value[1:])
@@ -112,7 +143,11 @@ class _Writer:
         parts = (
             form % low if low == high else f"{form % low}-{form % high}" for low, high in ranges
         )
-        return f"[{''.join(parts)}]" if ranges else r"[^\s\S]" if self._linear else "(?!)"
+        if not ranges:
+            return r"[^\s\S]" if self._linear else "(?!)"
+        listed = f"[{''.join(parts)}]{self._tag}"
+        has_dotted_i = self._tag and any(low <= _DOTTED_I <= high for low, high in ranges)
+        return f"(?:{listed}|IA)" if has_dotted_i else listed
 
     def _repeat(self, manner: str, least: int, most: int, inner: str) -> str:
         endless = most == _parser.MAXREPEAT
@@ -134,7 +169,8 @@ class _Writer:
     def _anchor(self, name: str, flags: int, last: bool) -> str:
         end = r"\z" if self._linear else r"\Z"
         if name in ("AT_BEGINNING", "AT_END") and flags & re.MULTILINE:
-            return "(?m:^)" if name == "AT_BEGINNING" else "(?m:$)"
+            start = rf"(?:\A|(?<=\n{self._tag}))" if self._tag else "(?m:^)"
+            return start if name == "AT_BEGINNING" else "(?m:$)"
         if name.startswith("AT_BEGINNING"):
             return r"\A"
         if name == "AT_END_STRING" or (name == "AT_END" and last):
@@ -145,7 +181,7 @@ class _Writer:
         if self._linear:
             raise _NeedsBacktracking("a $ before its end" if name == "AT_END" else r"\B")
         if name == "AT_END":
-            return rf"(?=\n?{end})"
+            return rf"(?=(?:\n{self._tag})?{end})"
         word = self._characters(*_WORD, flags & ~re.IGNORECASE)
         boundary = f"(?:(?<={word})(?!{word})|(?<!{word})(?={word}))"
         if name == "AT_BOUNDARY":
@@ -171,6 +207,7 @@ class Pattern:
         #: The part of it that needs backtracking, if any does.
         self.obstacle: str | None = None
         self._linear: Any = None
+        self._tags: _Tags | None = None
         writer = _Writer(is_bytes, True, deadline)
         try:
             self._linear = _re2(writer.sequence(tree, tree.state.flags, last=True), is_bytes)
@@ -182,7 +219,11 @@ class Pattern:
 
             if not trusted and tree.getwidth()[0] > 100 * _RE2_REPEATS:
                 raise ValueError("a pattern from payloads repeats too much")
-            text = _Writer(is_bytes, False, deadline).sequence(tree, tree.state.flags)
+            writer = _Writer(is_bytes, False, deadline)
+            text = writer.sequence(tree, tree.state.flags)
+            if writer.caseless:
+                self._tags = _Tags(all(writer.caseless))
+                text = _Writer(False, False, deadline, tagged=True).sequence(tree, tree.state.flags)
             self._backtracking: Any = regex.compile(text.encode() if is_bytes else text, regex.V0)
 
     def fullmatch(self, text: str | bytes) -> bool:
@@ -190,6 +231,8 @@ class Pattern:
             data = text if isinstance(text, bytes) else text.encode("utf-8", "surrogatepass")
             return self._linear.fullmatch(data) is not None
         seconds = SECONDS + SECONDS_A_CHARACTER * len(text)
+        if self._tags and isinstance(text, str):
+            text = self._tags.add_to(text)
         try:
             return self._backtracking.fullmatch(text, timeout=seconds) is not None
         except TimeoutError:

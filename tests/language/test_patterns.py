@@ -3,6 +3,7 @@
 import re
 import sys
 import warnings
+from collections import defaultdict
 from random import Random
 
 from pstwisted.language.patterns import Pattern
@@ -47,6 +48,20 @@ class Meaning(Case):
                 assert ours.fullmatch(text) == bool(python.fullmatch(text)), (source, text)
                 matched += bool(python.fullmatch(text))
         assert matched > 1000 and engines == {True, False}
+
+    def test_a_backreference_ignores_case_as_python_does(self):
+        groups = defaultdict(set)
+        for letter in map(chr, range(0x20000)):
+            for form in {letter.lower()[0], letter.upper(), letter.casefold()} - {letter}:
+                groups[form] |= {letter, form[0]}
+        groups["I"] |= set("İı")
+        pairs = {a + b for group in groups.values() for a in group for b in group}
+        for source in (r"(?i)(.)\1", r"(?ai)(.)\1", r"(.)(?i:\1)", r"([^I])(?i:\1)(?<=[A-Zİ])"):
+            ours, python = Pattern(source, trusted=True), re.compile(source)
+            assert [p for p in pairs if ours.fullmatch(p) != bool(python.fullmatch(p))] == []
+        source = r"(?ims)^(\w+)$.^\1\b(?-m:$)\n"
+        for text in ("sİ\nSi\n", "sİ\n\u017fi\n", "a\nA", "a A\n"):
+            assert Pattern(source, trusted=True).fullmatch(text) == bool(re.fullmatch(source, text))
 
     def test_common_patterns_need_no_backtracking(self):
         for source in (r"^[\w.+-]{1,64}@\w+(\.\w+)+$", ".{0,5000}", "(?i)^(a$|b$)", "(a+)+b"):
