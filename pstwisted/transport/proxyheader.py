@@ -91,12 +91,12 @@ def _version_2(data: bytes) -> Header | None:
     command, family, length = struct.unpack_from("!BBH", data, 12)
     layout = _TCP.get(family)
     size = layout.size if layout else _NOT_TCP.get(family)
-    if command not in (_LOCAL, _PROXY) or size is None or (command == _PROXY and length < size):
+    if command == _LOCAL:  # Its family and addresses mean nothing, whatever they are.
+        return Header(16 + length) if len(data) >= 16 + length else None
+    if command != _PROXY or size is None or length < size:
         raise FramingError(_MALFORMED)
     if len(data) < 16 + length:
         return None
-    if command == _LOCAL:
-        return Header(16 + length)
     tls = _says_tls(data[16 + size : 16 + length])
     if layout is None:
         return Header(16 + length, UNKNOWN, UNKNOWN, tls)
