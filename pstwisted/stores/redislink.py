@@ -6,7 +6,8 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from twisted.internet.defer import Deferred
-from twisted.internet.endpoints import connectProtocol, wrapClientTLS
+from twisted.internet.endpoints import wrapClientTLS
+from twisted.internet.protocol import Factory
 
 from pstwisted.errors import InputError
 from pstwisted.transport.addresses import tcp_endpoint
@@ -43,7 +44,8 @@ class RedisLink:
         if parts.scheme == "rediss":
             self._endpoint = wrapClientTLS(client_context(host, authorities), self._endpoint)  # type: ignore
         self._reactor = reactor
-        self._protocol_class = RedisProtocol
+        self._factory = Factory.forProtocol(lambda: RedisProtocol(convertNumbers=False))
+        self._factory.noisy = False
         self._protocol: Any = None
 
     async def run(self, script: str, argument: object) -> Any:
@@ -57,8 +59,7 @@ class RedisLink:
 
     async def _run(self, script: str, argument: str) -> Any:
         if self._protocol is None:
-            protocol = self._protocol_class(convertNumbers=False)
-            self._protocol = await connectProtocol(self._endpoint, protocol)
+            protocol = self._protocol = await self._endpoint.connect(self._factory)
             if self._login:
                 await protocol.execute_command("AUTH", *self._login)
             if self._database:

@@ -13,7 +13,7 @@ from tests.support.base import Case, eventually, json_lines
 from tests.support.certificates import certificates
 from tests.support.processes import HOST, Monitor, fetch, free_port, is_listening
 from tests.support.servers import HAProxy, Redis
-from tests.support.sockets import KeepingSMTP, ThreadedServer, connect
+from tests.support.sockets import KeepingSMTP, Listener, ThreadedServer, connect
 
 #: Enough refused recipients for smtp-abuse.pst to warn.
 GUESSES = 18
@@ -224,3 +224,13 @@ class SharedCounts(FleetCase):
         for _ in range(GUESSES):
             try_recipient(monitor.port, "127.0.0.9")
         assert monitor.wait_for("warning")[0]["trials"] <= GUESSES
+
+    def test_trying_to_reach_redis_is_logged_once(self):
+        for scheme in ("redis://127.0.0.1", "rediss://localhost"):
+            listener = self.enter(Listener())
+            monitor = self.monitor("--redis", f"{scheme}:{listener.port}", "--quiet")
+            for _ in range(4):
+                listener.accept().close()
+            monitor.terminate()
+            assert monitor.output.count("is unavailable") == 1
+            assert "ing factory" not in monitor.output
