@@ -19,6 +19,7 @@ from twisted.python.failure import Failure
 
 from pstwisted.errors import InputError
 from pstwisted.transport.dialer import Dialer
+from pstwisted.transport.inherited import adopt
 from pstwisted.transport.leantcp import is_supported
 from pstwisted.transport.systemd import passed_sockets
 from pstwisted.transport.tls import NameChecking
@@ -99,7 +100,7 @@ def listen(reactor: Any, text: str, factory: IProtocolFactory) -> IListeningPort
     address = host_and_port(text)
     try:
         if activated := _ACTIVATED.fullmatch(text):
-            return _adopt(reactor, activated[1], factory)
+            return _adopt(reactor, _passed(activated[1]), factory)
         if address:
             host = "0.0.0.0" if address[0] == "*" else address[0]
             interface = host if isIPv6Address(host) else socket.gethostbyname(host)
@@ -109,6 +110,8 @@ def listen(reactor: Any, text: str, factory: IProtocolFactory) -> IListeningPort
         endpoint = endpoints.serverFromString(
             reactor, text + (f":backlog={BACKLOG}" if roomy else "")
         )
+        if isinstance(endpoint, endpoints.AdoptedStreamServerEndpoint):
+            return _adopt(reactor, endpoint.fileno, factory)
         results: list[IListeningPort | Failure] = []
         endpoint.listen(factory).addBoth(results.append)
         if not results:
@@ -124,23 +127,23 @@ def listen(reactor: Any, text: str, factory: IProtocolFactory) -> IListeningPort
         raise _not_listening(text, error) from None
 
 
-def _adopt(reactor: Any, name: str | None, factory: IProtocolFactory) -> IListeningPort:
+def _passed(name: str | None) -> int:
     """The socket that systemd has passed under that name, or else its first."""
     passed = passed_sockets()
     found = [descriptor for descriptor, its_name in passed.items() if name in (None, its_name)]
     if not found:
         what = f"no socket named {name}" if passed else "no socket"
         raise InputError(f"systemd has passed {what}; start it through a .socket unit")
-    with socket.socket(fileno=os.dup(found[0])) as inherited:
+    return found[0]
+
+
+def _adopt(reactor: Any, descriptor: int, factory: IProtocolFactory) -> IListeningPort:
+    with socket.socket(fileno=os.dup(descriptor)) as inherited:
         if not inherited.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
             raise InputError(
                 "systemd's socket is not listening; its unit needs ListenStream=, and Accept=no"
             )
-        inherited.setblocking(False)
-        port: IListeningPort = reactor.adoptStreamPort(
-            inherited.fileno(), inherited.family, factory
-        )
-    return port
+        return adopt(reactor, inherited, factory)
 
 
 def is_loopback(address: IAddress) -> bool:

@@ -81,6 +81,10 @@ class ServerCertificate:
         self.valid_from = max(each.not_valid_before_utc.timestamp() for each in parsed)
         self.valid_until = min(each.not_valid_after_utc.timestamp() for each in parsed)
 
+    def become(self, other: "ServerCertificate") -> None:
+        """Use for new handshakes what the other has loaded."""
+        vars(self).update(vars(other))
+
     def getContext(self) -> SSL.Context:
         context: SSL.Context = self._context
         return context

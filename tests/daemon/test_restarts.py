@@ -92,6 +92,27 @@ class Activation(Case):
                     assert b"STOPPING=1" in (notices.recv(99) for _ in range(2))
         assert failed == [] and set(served) == {250}
 
+    def greets(self, path):
+        with socket.socket(socket.AF_UNIX) as client:
+            client.settimeout(60)
+            client.connect(str(path))
+            return client.recv(3) == b"220"
+
+    def test_a_unix_socket_is_left_as_systemd_made_it(self):
+        path, server = self.directory / "socket", self.enter(ThreadedServer(KeepingSMTP))
+        listening = self.enter(socket.create_server(str(path), family=socket.AF_UNIX))
+        notices = self.enter(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+        notices.bind(str(self.directory / "notify"))
+        path.chmod(0o660)
+        for flags in (["systemd"], ["systemd", "--workers", 2], ["systemd:domain=UNIX:index=0"]):
+            process = self.activated(
+                listening, notices, "--upstream", server.port, "--port", *flags
+            )
+            process.says("in front of")
+            assert self.greets(path)
+            process.terminate()
+            assert path.stat().st_mode & 0o777 == 0o660 and "Traceback" not in process.output
+
     def test_with_no_socket_it_says_what_to_do(self):
         flags = ["--spec", "smtp", "--port", "systemd"]
         result = run(BIN / "twistd", "-n", "--pidfile=", "pstmonitor", *flags, cwd=self.directory)
