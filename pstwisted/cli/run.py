@@ -19,7 +19,6 @@ from pstwisted.errors import InputError
 from pstwisted.monitor.events import Event, Violation
 from pstwisted.report.files import STDOUT
 from pstwisted.report.logfile import LogOutput
-from pstwisted.stores.statefile import StateFile
 from pstwisted.transport.pipes import PipeTransport
 
 _log = Logger(namespace="pstmonitor")
@@ -61,7 +60,7 @@ async def _monitor(settings: Namespace, reactor: Any) -> int:
     factory.subscribe(_explain)
     parts = [OnStop(log.finish), *reporting.parts, *assembly.services]
     if settings.state:
-        parts.append(StateFile(reactor, settings.state, lambda: factory.policy))
+        parts.append(assembly.keep_state())
     child.start(settings.command)
     # Nothing else in this process, a helper's print included, can now reach standard output.
     reading, writing = os.dup(0), os.dup(1)

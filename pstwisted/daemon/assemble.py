@@ -19,16 +19,25 @@ from pstwisted.managers.registry import can_encode
 from pstwisted.managers.smtp import SMTPManager
 from pstwisted.monitor.policy import Judging, Policy, choose_scope
 from pstwisted.proxy.factory import MonitorFactory, MonitorOptions, Upstream
+from pstwisted.proxy.networks import Networks
 from pstwisted.stats.store import MemoryStore
 from pstwisted.stores.redislink import RedisLink
 from pstwisted.stores.redisstore import RedisStore, require_shareable
+from pstwisted.stores.statefile import StateFile
 from pstwisted.transport import tls
 from pstwisted.transport.addresses import client_endpoint, host_and_port, tcp_endpoint
 
 
 class Assembly:
-    def __init__(self, settings: Namespace, spec: Spec, reactor: Any, upstream: Any = None) -> None:
-        """``upstream`` is an endpoint that stands in for ``--upstream``."""
+    def __init__(
+        self,
+        settings: Namespace,
+        spec: Spec,
+        reactor: Any,
+        upstream: Any = None,
+        exempt: Networks | None = None,
+    ) -> None:
+        """``upstream``, an endpoint, and ``exempt`` stand in for the flags of those names."""
         self.settings = settings
         self._is_embedded = not (upstream or settings.upstream)
         self._reactor = reactor
@@ -40,7 +49,6 @@ class Assembly:
         self.certificate: tls.ServerCertificate | None = None
         options = self._changeable(settings, spec)
         options |= {
-            "exempt": settings.exempt,
             "store": MemoryStore(settings.max_clients),
             "reactor": reactor,
         }
@@ -55,7 +63,19 @@ class Assembly:
         #: How to reach the real server, if there is one.
         self.endpoint: Any = None if self._is_embedded else upstream
         self.factory = MonitorFactory(spec, upstream, **options)
+        self.factory.enforcer.exempt(exempt or Networks(settings.exempt))
+        if self._redis:
+            self.factory.enforcer.if_first = self._redis.if_first
         self._follow()
+
+    def keep_state(self) -> StateFile:
+        """Load ``--state``. The result saves it while it runs."""
+        state = StateFile(self._reactor, self.settings.state, lambda: self.factory.policy)
+        enforcer = self.factory.enforcer
+        enforcer.resume()
+        enforcer.exempt(enforcer.exempted)
+        enforcer.on_ban = state.save_ban
+        return state
 
     def _changeable(self, settings: Namespace, spec: Spec) -> MonitorOptions:
         """A judging option that is None is left to the spec."""
@@ -89,7 +109,7 @@ class Assembly:
 
     def _follow(self) -> None:
         if self._redis:
-            self._redis.follow(self.factory.policy)
+            self._redis.follow(self.factory.policy, self.settings.on_warning != "log")
 
     def _managers(self, settings: Namespace, spec: Spec) -> MonitorOptions:
         client, server = flags.managers(settings, spec)

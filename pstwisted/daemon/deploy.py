@@ -21,9 +21,7 @@ from pstwisted.daemon.reporting import Reporting
 from pstwisted.daemon.service import InOrder, Listening, OnStop
 from pstwisted.daemon.supervisor import Supervisor
 from pstwisted.errors import InputError
-from pstwisted.proxy.networks import Networks
 from pstwisted.report.logfile import LogOutput
-from pstwisted.stores.statefile import StateFile
 from pstwisted.transport.addresses import host_and_port, is_loopback, listen, show_address
 from pstwisted.transport.leantcp import accept_leanly
 from pstwisted.transport.polling import collect_less_often, use_lean_polling
@@ -98,7 +96,7 @@ class Deployment:
                 self.port,
                 settings.workers,
                 "pstwisted.daemon.worker",
-                lambda: (self._settings, self.factory.policy.spec.source),
+                self._reloader.in_force,
                 self._hear,
                 settings.grace,
             )
@@ -108,11 +106,9 @@ class Deployment:
             self._reloader.tell_workers = self._supervisor.tell_all
             return
         if settings.state:
-            state = StateFile(reactor, settings.state, lambda: self.factory.policy)
+            state = self._assembly.keep_state()
             self._reporting.cautions += filter(None, [state.remark])
             self._parts.append(state)
-            self.factory.enforcer.resume()
-            self.factory.enforcer.exempt(Networks(settings.exempt))
         self._parts += self._assembly.services
         self._serving = Listening(reactor, self.port, self.factory, settings.grace)
         self._parts.append(self._serving)

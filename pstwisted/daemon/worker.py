@@ -24,8 +24,10 @@ from pstwisted.daemon.service import InOrder, Listening
 from pstwisted.errors import InputError
 from pstwisted.language.compiler import compile_spec
 from pstwisted.language.source import Source
+from pstwisted.proxy.networks import Networks
 from pstwisted.report.gauges import Gauges
 from pstwisted.report.outputs import Outputs
+from pstwisted.transport.inherited import adopt
 from pstwisted.transport.leantcp import accept_leanly
 from pstwisted.transport.polling import collect_less_often, use_lean_polling
 
@@ -58,13 +60,12 @@ class _Worker(Protocol, Service):
             try:
                 if order == "start":
                     self._start(*value)
-                elif order == "exempt":
-                    self._assembly.factory.enforcer.exempt(value, lifts=False)
                 elif order == "certificate" and self._assembly.certificate:
                     self._assembly.certificate.load(*value)
                 elif order == "reload" and self._listening:
-                    settings, source = value
+                    settings, source, exempt = value
                     self._assembly.reload(compile_spec(source, settings.max_nesting), settings)
+                    self._assembly.factory.enforcer.exempt(exempt, lifts=False)
                     self._listening.grace = settings.grace
                 elif order == "confirm":
                     self.tell("log", ("info", "has followed SIGHUP"))
@@ -73,10 +74,11 @@ class _Worker(Protocol, Service):
                 if order == "start":
                     self.stopService()
 
-    def _start(self, settings: Namespace, source: Source) -> None:
+    def _start(self, settings: Namespace, source: Source, exempt: Networks) -> None:
         reactor = self._reactor
         os.chdir(settings.directory)
-        self._assembly = Assembly(settings, compile_spec(source, settings.max_nesting), reactor)
+        spec = compile_spec(source, settings.max_nesting)
+        self._assembly = Assembly(settings, spec, reactor, exempt=exempt)
         factory = self._assembly.factory
         self._dropped = factory.bus.dropped
         MemoryGuard(reactor, factory.budget)
@@ -86,7 +88,7 @@ class _Worker(Protocol, Service):
             self._gauges = Gauges(factory, reactor.seconds)
             LoopingCall(self._read).start(_READING_INTERVAL)
         with socket.socket(fileno=SOCKET) as shared:
-            port = reactor.adoptStreamPort(SOCKET, shared.family, factory)
+            port = adopt(reactor, shared, factory)
         accept_leanly(reactor, port)
         self._listening = Listening(reactor, port, factory, settings.grace)
         service = InOrder(reactor, [self, *self._assembly.services, self._listening])

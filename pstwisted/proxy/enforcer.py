@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -37,7 +37,12 @@ class Enforcer(Enforcement):
         self._bus, self._conversations = bus, conversations
         self.store, self._clock = store, settings.clock
         self.follow(settings)
-        self._exempt = Networks()
+        #: Whose clients are never banned or closed on.
+        self.exempted = Networks()
+        #: Told whose ban this process has made or lifted, before that is reported.
+        self.on_ban: Callable[[str], object] = lambda _: None
+        #: Calls the function that reports a new ban, unless another monitor made that ban first.
+        self.if_first: Callable[[str, Callable[[], None]], object] = lambda _, report: report()
         #: The bans whose end this process reports.
         self._timers: dict[str, Any] = {}
         store.on_shared_ban = self._close_conversations
@@ -50,7 +55,7 @@ class Enforcer(Enforcement):
         self._bus.reactions = [*others, self._react] if self._bans else others
 
     def exempt(self, networks: Networks, lifts: bool = True) -> None:
-        self._exempt = networks
+        self.exempted = networks
         for who in [who for who in self.store.bans if lifts and who in networks]:
             if self._is_banned(who):
                 self.store.ban(
@@ -58,13 +63,14 @@ class Enforcer(Enforcement):
                     replace(self.store.bans[who], until=self._clock.seconds()),
                     self._clock.seconds(),
                 )
+                self.on_ban(who)
                 self._end(who, "exempt")
 
     def resume(self) -> None:
         """Report the end of bans that were loaded from a file."""
         for who, ban in self.store.bans.items():
             if self._is_banned(who):
-                self._end_later(who, ban.until - self._clock.seconds())
+                self._end_later(who, ban.until)
 
     def stop(self) -> None:
         while self._timers:
@@ -76,10 +82,10 @@ class Enforcer(Enforcement):
         if not (self._bans and self._enforces and self.store.bans):
             return False
         is_banned = self._is_banned(cursor.pool) or self._is_banned(client_pool(cursor.client))
-        return is_banned and cursor.client not in self._exempt
+        return is_banned and cursor.client not in self.exempted
 
     def closes(self, cursor: Cursor, branch: Branch) -> bool:
-        if cursor.client in self._exempt:
+        if cursor.client in self.exempted:
             return False
         if self._bans:
             self._ban(
@@ -93,7 +99,7 @@ class Enforcer(Enforcement):
         return self._enforces or not self._bans
 
     def _react(self, event: Event) -> None:
-        if isinstance(event, BranchEvent) and is_alarm(event) and event.client not in self._exempt:
+        if isinstance(event, BranchEvent) and is_alarm(event) and event.client not in self.exempted:
             who = _who(event.scope, event.pool, event.client)
             self._ban(who, event.choice, event.label, event.meaning, event.session, event.client)
 
@@ -121,21 +127,25 @@ class Enforcer(Enforcement):
             max(settings.max_ban_time, settings.ban_time),
         )
         self.store.ban(who, Ban(now + seconds, number, f"{label} at {choice}"), now)
-        self._end_later(who, seconds)
-        self._bus.emit(
-            Banned(
-                session=session,
-                client=client,
-                time=now,
-                pool=who,
-                choice=choice,
-                label=label,
-                meaning=meaning,
-                seconds=seconds,
-                number=number,
-                enforced=self._enforces,
-            )
+        self.on_ban(who)
+        event = Banned(
+            session=session,
+            client=client,
+            time=now,
+            pool=who,
+            choice=choice,
+            label=label,
+            meaning=meaning,
+            seconds=seconds,
+            number=number,
+            enforced=self._enforces,
         )
+
+        def report() -> None:
+            self._end_later(who, now + seconds)
+            self._bus.emit(event)
+
+        self.if_first(who, report)
         self._close_conversations(who, session)
 
     def _close_conversations(self, who: str, spared: str = "") -> None:
@@ -148,12 +158,11 @@ class Enforcer(Enforcement):
             if is_theirs and cursor.session != spared and self.turns_away(cursor):
                 conversation.stop(BANNED)
 
-    def _end_later(self, who: str, seconds: float) -> None:
+    def _end_later(self, who: str, until: float) -> None:
         if timer := self._timers.pop(who, None):
             timer.cancel()
-        self._timers[who] = self._clock.callLater(
-            seconds, self._expire, who, self.store.bans[who].until
-        )
+        seconds = max(0.0, until - self._clock.seconds())
+        self._timers[who] = self._clock.callLater(seconds, self._expire, who, until)
 
     def _expire(self, who: str, until: float) -> None:
         del self._timers[who]

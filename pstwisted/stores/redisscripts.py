@@ -3,8 +3,9 @@
 A pool's counts at a choice point are one hash. Each monitor has a field of its own there, which
 holds its running totals and only grows, so a retry cannot count twice. The field ``x`` holds the
 latest judgement, with the number of visits that it was made at, and a later one always wins. A ban
-is a hash with only an ``x``. A sorted set orders the pools by their last visit, and a stream tells
-other monitors which hashes have changed.
+is a hash with only an ``x``, and a new one loses to one that was standing when it was made. A
+sorted set orders the pools by their last visit, and a stream tells other monitors which hashes have
+changed.
 """
 
 _PRELUDE = """
@@ -40,7 +41,9 @@ for name, push in pairs(request.push) do
   end
   for field, value in pairs(push.fields) do
     local measure = field == 'x' and age or total
-    if measure(value) > measure(redis.call('HGET', name, field)) then
+    local present = redis.call('HGET', name, field)
+    local is_second = push.new and present and cjson.decode(present)['until'] > age(value)
+    if not is_second and measure(value) > measure(present) then
       redis.call('HSET', name, field, value)
     end
   end

@@ -3,12 +3,16 @@
 A visit only adds to local counts. Several times a second they are exchanged with Redis, and the
 sums are judged. A monitor reports a change of status only if its judgement is the one that Redis
 takes, so the fleet reports it once. While Redis is away, each visit is judged locally.
+
+A monitor that closes or bans cannot wait for that, so it also judges each visit at once, on a copy.
+It acts on a warning there, and claims it at the next exchange. Its bans too apply at once, and are
+reported only if Redis had none standing.
 """
 
 import json
 import secrets
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from itertools import count, islice
 from typing import Any
 
@@ -24,6 +28,7 @@ from pstwisted.stats.tally import ChoicePoint, Tally, digest
 from pstwisted.stores import legacy
 from pstwisted.stores.redislink import RedisLink
 from pstwisted.stores.redisscripts import CLAIM, EXCHANGE
+from pstwisted.stores.sharedtally import Judged, Report, SharedTally
 
 INTERVAL = 0.2
 EXPIRY = 7 * 24 * 3600
@@ -32,25 +37,6 @@ _log = Logger(namespace="pstmonitor")
 _PREFIX = "pstmonitor:2:"
 _BAN = "ban"
 _BATCH = 250
-_Report = Callable[[Tally, int], None]
-
-
-@dataclass(slots=True, eq=False)
-class _Shared(Tally):
-    """One hash as this monitor knows it. Its counts are the sum of the ``shares``."""
-
-    #: The name of this monitor's share. It is new each time, since a pool can be evicted.
-    own: str = ""
-    shares: dict[str, list[int]] = field(default_factory=dict)
-    #: The judgement as Redis last gave it, and the number of visits that ours was made at.
-    agreed: str = ""
-    judged_at: int = 0
-    #: The latest visit that has not been judged.
-    unjudged: tuple[ChoicePoint, int, _Report] | None = None
-
-    def judgement(self, tally: Tally) -> str:
-        made = {"statuses": tally.statuses, "memories": tally.memories, "rules": tally.rules}
-        return json.dumps({"n": tally.trials if tally is not self else self.judged_at, **made})
 
 
 def require_shareable(policy: Policy) -> None:
@@ -72,6 +58,9 @@ class RedisStore(MemoryStore, Service):
         #: What Redis has not been told, by pool and choice, and whether it must be told all.
         self._dirty: dict[tuple[str, str], bool] = {}
         self._ban_times: dict[str, float] = {}
+        #: The reports of new bans that Redis has not taken yet.
+        self._unreported: dict[str, Callable[[], None]] = {}
+        self._acts = self._is_hurrying = False
         self._points: dict[str, ChoicePoint] = {}
         self._legacy: dict[str, list[str]] = {}
         self._space = self._after = ""
@@ -83,8 +72,9 @@ class RedisStore(MemoryStore, Service):
         #: Whether the last exchange worked. Until the first, it is taken to.
         self.up = True
 
-    def follow(self, policy: Policy) -> None:
-        """Hear of what other monitors count at this spec's choices."""
+    def follow(self, policy: Policy, acts: bool = False) -> None:
+        """Hear of what others count at this spec's choices. One that ``acts`` closes or bans."""
+        self._acts = acts
         self._points = {point.key: point for point in policy.points if point}
         self._legacy = {key: legacy.redis_prefixes(policy, p) for key, p in self._points.items()}
         self._space = _PREFIX + digest(policy.scope, policy.spec.directives.protocol)
@@ -92,27 +82,66 @@ class RedisStore(MemoryStore, Service):
     def new_tally(self, point: ChoicePoint) -> Tally:
         new = point.new_tally()
         own = f"m{self._me}.{next(self._serials)}"
-        return _Shared(0, new.counts, new.statuses, new.memories, new.rules, new.generation, own)
+        return SharedTally(
+            0, new.counts, new.statuses, new.memories, new.rules, new.generation, own
+        )
 
-    def visit(self, pool: str, point: ChoicePoint, position: int, report: _Report) -> Tally:
+    def visit(self, pool: str, point: ChoicePoint, position: int, report: Report) -> Tally:
         tally = self.tally(pool, point)
-        assert isinstance(tally, _Shared)
+        assert isinstance(tally, SharedTally)
         tally.shares.setdefault(tally.own, [0] * len(tally.counts))[position] += 1
         self._dirty.setdefault((pool, point.key), False)
         tally.trials += 1
         tally.counts[position] += 1
         tally.unjudged = (point, position, report)
         if not self.up:
-            self._judge_here(pool, tally)
-        return tally
+            self._judge_here(pool, point.key, tally)
+        elif self._acts and not tally.raised:
+            ahead = tally.ahead = tally.ahead or tally.copy()
+            ahead.trials, ahead.counts = tally.trials, tally.counts[:]
+            point.judge(ahead, position, lambda *_: None)
+            if tally.newly_suspect(ahead):
+                tally.raised, tally.ahead = (ahead, point, report), None
+                self._hurry()
+        return tally.raised[0] if tally.raised else tally
 
-    def _judge_here(self, pool: str, tally: _Shared) -> None:
+    def _judge_here(self, pool: str, key: str, tally: SharedTally) -> None:
+        if judged := tally.with_raised():
+            tally.raised = None
+            self._settle(pool, tally, judged)
         if tally.unjudged:
             (point, position, report), tally.unjudged = tally.unjudged, None
             point.judge(tally, position, report)
-            tally.judged_at = tally.trials
-            self._dirty[pool, point.key] = True
+            tally.judged_at, tally.ahead = tally.trials, None
+            self._dirty[pool, key] = True
             self.note_status(pool)
+
+    def _settle(self, pool: str, tally: SharedTally, judged: Judged) -> None:
+        tally.take(judged[0])
+        self.note_status(pool)
+        for report in judged[1]:
+            report()
+
+    def if_first(self, pool: str, report: Callable[[], None]) -> None:
+        """Report the pool's new ban once Redis has taken it, or is found to be away."""
+        if not self.up:
+            report()
+            return
+        if earlier := self._unreported.get(pool):
+            earlier()
+        self._unreported[pool] = report
+        self._hurry()
+
+    def _hurry(self) -> None:
+        """Exchange now, so that the other monitors hear sooner."""
+
+        async def exchange() -> None:
+            self._is_hurrying = False
+            await self._exchange()
+
+        if self._loop.running and not self._is_hurrying:
+            self._is_hurrying = True
+            self._reactor.callLater(0, self._lock.run, exchange)
 
     def evicted(self, pool: str, tallies: dict[str, Tally]) -> None:
         """Redis still has them, and says when it has not."""
@@ -160,16 +189,16 @@ class RedisStore(MemoryStore, Service):
     def _name(self, pool: str, key: str) -> str:
         return f"{self._space}:{key}:{pool}"
 
-    def _find(self, pool: str, key: str) -> _Shared | None:
+    def _find(self, pool: str, key: str) -> SharedTally | None:
         tally = self.pools.get(pool, {}).get(key)
-        return tally if isinstance(tally, _Shared) else None
+        return tally if isinstance(tally, SharedTally) else None
 
     def _push(self, pool: str, key: str, whole: bool) -> dict[str, object] | None:
         push: dict[str, object] = {"pool": pool, "legacy": [], "lasts": 0}
         if key == _BAN and (ban := self.bans.get(pool)):
             text = json.dumps({"n": self._ban_times[pool], **asdict(ban)})
             lasts = max(0, int(ban.until - self._reactor.seconds()))
-            return push | {"fields": {"x": text}, "lasts": lasts}
+            return push | {"fields": {"x": text}, "lasts": lasts, "new": pool in self._unreported}
         tally = self._find(pool, key)
         if tally is None or not tally.shares:
             return None
@@ -184,6 +213,7 @@ class RedisStore(MemoryStore, Service):
 
     async def _exchange_batch(self, batch: dict[tuple[str, str], bool]) -> bool:
         pushes = {self._name(*place): self._push(*place, whole) for place, whole in batch.items()}
+        bans = {pool: self._unreported.get(pool) for pool, key in batch if key == _BAN}
         reply = await self._call(
             EXCHANGE,
             push={name: push for name, push in pushes.items() if push},
@@ -205,6 +235,9 @@ class RedisStore(MemoryStore, Service):
                 self.on_forgotten(pool, {key: tally})
         places = [self._merge(name, flat) for name, flat in reply["hashes"].items()]
         await self._judge([place for place in places if self._find(*place)])
+        for pool, report in bans.items():
+            if report and self._unreported.get(pool) is report:
+                self._unreported.pop(pool)()
         return bool(reply["more"] or self._loaded >= 0)
 
     def _drop(self, pool: str, key: str) -> Tally | None:
@@ -219,17 +252,15 @@ class RedisStore(MemoryStore, Service):
         fields = dict(zip(flat[::2], flat[1::2], strict=True)) if flat else {}
         judgement = json.loads(fields.get("x", "{}"))
         if key == _BAN:
-            if judgement and (time := judgement.pop("n")) > self._ban_times.get(pool, 0):
-                self._ban_times[pool] = time
-                super().ban(pool, Ban(**judgement), time)
-                self.on_shared_ban(pool)
+            if judgement:
+                self._merge_ban(pool, judgement.pop("n"), Ban(**judgement))
         elif not fields:
             if (pool, key) not in self._dirty:
                 self._drop(pool, key)  # Another monitor's push has evicted it.
         elif key in self._points:
             tally = self.tally(pool, self._points[key])
-            assert isinstance(tally, _Shared)
-            _add_shares(tally, fields)
+            assert isinstance(tally, SharedTally)
+            tally.add_shares(fields)
             if judgement.get("n", 0) < tally.judged_at:
                 self._dirty[pool, key] = True  # Redis has come back with an older judgement.
             elif judgement:
@@ -241,39 +272,40 @@ class RedisStore(MemoryStore, Service):
                 )
             else:  # Version 1 kept each status in a field of its own.
                 tally.statuses = [int(fields.get(f"s{at}", 0)) for at in range(len(tally.counts))]
-            tally.agreed = fields.get("x", "")
+            if tally.agreed != fields.get("x", ""):
+                tally.agreed, tally.ahead = fields.get("x", ""), None
             self.note_status(pool)
         return pool, key
+
+    def _merge_ban(self, pool: str, time: float, ban: Ban) -> None:
+        ours = self._ban_times.get(pool, 0)
+        was_first = pool in self._unreported and ban.until > ours and ban != self.bans.get(pool)
+        if time > ours or was_first:
+            self._unreported.pop(pool, None)
+            self._ban_times[pool] = time
+            super().ban(pool, ban, time)
+            self.on_shared_ban(pool)
 
     async def _judge(self, places: list[tuple[str, str]]) -> None:
         claims = []
         for pool, key in places:
             tally = self._find(pool, key)
-            if tally and (visit := tally.unjudged):
-                trial, changed = tally.copy(), list[int]()
-                visit[0].judge(trial, visit[1], lambda _, at, changed=changed: changed.append(at))  # type: ignore[misc]
-                if changed or any(trial.memories) or trial.rules != tally.rules:
-                    claims.append((pool, key, tally, trial, visit, changed))
-                else:
-                    tally.unjudged = None
-        wanted = [[self._name(p, k), t.agreed, t.judgement(trial)] for p, k, t, trial, *_ in claims]
+            if tally and (judged := tally.with_raised() or tally.with_unjudged()):
+                claims.append((pool, key, tally, judged, None if tally.raised else tally.unjudged))
+        wanted = [[self._name(p, k), t.agreed, t.judgement(new[0])] for p, k, t, new, _ in claims]
         won = await self._call(CLAIM, claims=wanted) if claims else []
-        for (pool, key, tally, trial, visit, changed), claim, is_ours in zip(
+        for (pool, key, tally, judged, visit), claim, is_ours in zip(
             claims, wanted, won, strict=True
         ):
-            if not is_ours:
+            if is_ours:
+                tally.agreed = claim[2]
+                if visit is None:
+                    tally.raised = None
+                elif visit is tally.unjudged:
+                    tally.unjudged = None
+                self._settle(pool, tally, judged)
+            if tally.unjudged or tally.raised:
                 self._dirty.setdefault((pool, key), False)
-                continue
-            tally.statuses, tally.memories, tally.rules = (
-                trial.statuses,
-                trial.memories,
-                trial.rules,
-            )
-            tally.agreed, tally.judged_at = claim[2], trial.trials
-            tally.unjudged = None if tally.unjudged is visit else tally.unjudged
-            self.note_status(pool)
-            for position in changed:
-                visit[2](trial, position)
 
     def _fall_back(self, batch: dict[tuple[str, str], bool], error: Exception) -> None:
         self._dirty = batch | self._dirty
@@ -291,16 +323,7 @@ class RedisStore(MemoryStore, Service):
         for pool, tallies in list(self.pools.items()):
             for key, tally in list(tallies.items()):
                 self._dirty[pool, key] = True
-                if isinstance(tally, _Shared):
-                    self._judge_here(pool, tally)
-
-
-def _add_shares(tally: _Shared, fields: dict[str, str]) -> None:
-    for name, text in fields.items():
-        if name[0] == "m":
-            counts = [*map(int, text.split(","))]
-            tally.shares[name] = max(counts, tally.shares.get(name, counts), key=sum)
-    tally.counts = [
-        sum(column) for column in zip(*tally.shares.values(), strict=True)
-    ] or tally.counts
-    tally.trials = sum(tally.counts)
+                if isinstance(tally, SharedTally):
+                    self._judge_here(pool, key, tally)
+        while self._unreported:
+            self._unreported.pop(next(iter(self._unreported)))()

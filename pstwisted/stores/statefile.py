@@ -5,7 +5,6 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -19,10 +18,12 @@ from twisted.logger import Logger
 from pstwisted.errors import InputError
 from pstwisted.monitor.policy import Policy
 from pstwisted.stats.method import FAILS
-from pstwisted.stats.store import Ban, MemoryStore
+from pstwisted.stats.store import MemoryStore
 from pstwisted.stats.tally import ChoicePoint, Tally
 from pstwisted.stores import legacy
-from pstwisted.textfiles import PRIVATE, numbered_lines, open_text
+from pstwisted.stores.recentbans import RecentBans, read_ban
+from pstwisted.stores.replacing import replace_privately
+from pstwisted.textfiles import numbered_lines, open_text
 
 FORMAT = "pstwisted-counts"
 VERSION = 2
@@ -49,6 +50,8 @@ class StateFile(Service):
             raise InputError(f"{path}: cannot write in its directory")
         if path.exists() and (path.is_dir() or path.stat().st_size):
             self._load()
+        self._recent = RecentBans(path)
+        self._recent.load(self._store)
         self._saved = self._kept()
 
     @property
@@ -107,7 +110,7 @@ class StateFile(Service):
     def _restore(self, record: dict[str, Any], plan: _Plan) -> None:
         pool, store = str(record["pool"]), self._store
         if ban := record.get("ban"):
-            store.ban(pool, Ban(float(ban["until"]), int(ban["number"]), str(ban["cause"])), 0)
+            store.ban(pool, read_ban(ban), 0)
         for key, saved in record.get("choices", {}).items():
             if found := plan.get(key) if "" in plan else plan[key]:
                 _restore(*found, store.tally(pool, found[0]), saved)
@@ -127,12 +130,17 @@ class StateFile(Service):
             self._loop.stop()
         return self.save()
 
+    def save_ban(self, pool: str) -> None:
+        """The pool's ban has been made or lifted. Once this returns, a kill does not undo that."""
+        self._recent.add(self._store, pool)
+
     def save(self) -> Deferred[None]:
         return self._lock.run(self._save)
 
     async def _save(self) -> None:
         lines: list[str] = []
         kept = self._kept()
+        self._recent.start_saving()
         slices = Cooperator(scheduler=lambda step: self._reactor.callLater(0, step))
         await slices.coiterate(self._collect(lines))
         try:
@@ -140,7 +148,8 @@ class StateFile(Service):
                 _log.warn("{remark}", remark=self._copy_aside())
             self._saved = kept
             pool = self._reactor.getThreadPool()
-            await deferToThreadPool(self._reactor, pool, _replace, self._path, lines)
+            await deferToThreadPool(self._reactor, pool, replace_privately, self._path, lines)
+            self._recent.finish_saving()
         except OSError as error:
             _log.error("{path}: cannot save the counts: {why}", path=self._path, why=error.strerror)
 
@@ -196,17 +205,3 @@ def _restore(
             memory[:] = map(float, values)
     if not tally.trials:
         tally.statuses = [0] * len(tally.counts)
-
-
-def _replace(path: Path, lines: list[str]) -> None:
-    draft = path.with_name(path.name + ".tmp")
-    try:
-        draft.unlink(missing_ok=True)
-        mode = path.stat().st_mode & 0o660 if path.exists() else PRIVATE
-        with open(draft, "x", encoding="utf-8", opener=partial(os.open, mode=mode)) as file:
-            file.writelines(lines)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

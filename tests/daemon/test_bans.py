@@ -1,10 +1,14 @@
 """Warnings and bans over restarts, across a fleet, and in fail2ban."""
 
 import json
+import os
 import re
 import shutil
+import signal
 import smtplib
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from functools import partial
 
 from pstwisted import load_spec
 from tests.daemon.test_fleet import GUESSES, FleetCase, try_recipient
@@ -28,6 +32,16 @@ def guess(*monitors):
         is_turned_away(monitors[number % len(monitors)].port, "unknown")
 
 
+def guess_quickly(port, source):
+    """How many guesses of one connection the server answered."""
+    tries = 0
+    with suppress(OSError), closing(smtplib.SMTP(HOST, port, "client", 30, (source, 0))) as smtp:
+        smtp.helo(), smtp.mail("a@example.org")
+        while tries < 1000 and smtp.rcpt("unknown@example.org")[0] >= 500:
+            tries += 1
+    return tries
+
+
 def client(monitor):
     return json.loads(fetch(f"{monitor.page}api/client?name={GUESSER}"))
 
@@ -48,6 +62,28 @@ class Restarts(FleetCase):
         second.hang_up("is reloaded")
         assert second.wait_for("unban")[0]["reason"] == "exempt" and not is_turned_away(second.port)
 
+    def test_a_ban_and_its_lifting_outlast_a_kill(self):
+        exempt, state = self.file("exempt", ""), self.directory / "state"
+        flags = ["--state", state, "--on-warning", "ban", "--exempt", exempt]
+        first = self.monitor(*flags)
+        guess(first)
+        first.kill()
+        with open(f"{state}.bans", "a") as recent:
+            recent.write('{"pool": "cut off')
+        second = self.monitor(*flags)
+        assert is_turned_away(second.port)
+        exempt.write_text(GUESSER)
+        second.hang_up("is reloaded")
+        second.kill()
+        exempt.write_text("")
+        third = self.monitor(*flags)
+        assert not is_turned_away(third.port)
+        guess(third)
+        assert third.wait_for("ban")[0]["number"] == 2
+        third.terminate()
+        assert [path.name for path in self.directory.glob("state*")] == ["state"]
+        assert is_turned_away(self.monitor(*flags).port)
+
     def test_counts_outlast_an_edit_of_numbers_and_method(self):
         text = load_spec("smtp-abuse").source.text.replace("[*,0.2]", "[0..0.25]")
         edited = self.file("edited.pst", text.replace("method recent", "method sequential"))
@@ -62,6 +98,30 @@ class Restarts(FleetCase):
                 monitor.terminate()
 
 
+class Reloading(FleetCase):
+    def test_one_unusable_file_keeps_the_others_from_applying(self):
+        spec, exempt = self.file("s.pst", load_spec("smtp-abuse").source.text), self.file("e", "")
+        config = self.file("p.toml", 'exempt = "e"\n')
+        flags = ["--config", config, "--on-warning", "ban", "--redis", self.enter(Redis()).url]
+        monitor = self.monitor(*flags, "--workers", 2, spec=spec)
+        guess(monitor)
+        monitor.wait_for("ban")
+        exempt.write_text(f"{GUESSER}\n")
+        for path, more in ((spec, "("), (config, "("), (config, 'scope = "global"'), (exempt, "(")):
+            good = path.read_text()
+            path.write_text(good + more)
+            monitor.hang_up("the reload is refused")
+            path.write_text(good)
+            assert is_turned_away(monitor.port)
+        for pid in monitor.workers:
+            os.kill(pid, signal.SIGKILL)
+        monitor.until(lambda: len(monitor.workers) == 4)
+        eventually(lambda: is_turned_away(monitor.port))
+        assert "is reloaded" not in monitor.output and not monitor.events("unban")
+        monitor.hang_up("is reloaded")
+        assert monitor.wait_for("unban") and not is_turned_away(monitor.port)
+
+
 class Fleet(FleetCase):
     def test_a_ban_is_shared(self):
         flags = ["--redis", self.enter(Redis()).url, "--on-warning", "ban"]
@@ -72,6 +132,42 @@ class Fleet(FleetCase):
         third = self.monitor(*flags)
         eventually(lambda: is_turned_away(third.port))
         assert not second.events("ban") and not third.events("ban")
+
+    def test_a_quick_guesser_is_stopped_at_once_and_reported_once(self):
+        flags = ["--redis", self.enter(Redis()).url, "--on-warning", "ban", "--ban-time", 2]
+        monitor = self.monitor(*flags, "--workers", 2)
+        guessers = [f"127.0.0.{number}" for number in range(20, 25)]
+        for guesser in guessers:
+            with ThreadPoolExecutor(4) as threads:
+                tries = sum(threads.map(partial(guess_quickly, monitor.port), [guesser] * 4))
+            assert 15 <= tries <= 2 * 15
+        monitor.wait_for("unban", len(guessers))
+        monitor.terminate()
+        for kind in ("warning", "ban", "unban"):
+            assert sorted(event["pool"] for event in monitor.events(kind)) == guessers
+
+    def test_two_that_ban_without_hearing_of_each_other_report_one_ban(self):
+        redis = self.enter(Redis())
+        monitors = [self.monitor("--redis", redis.url, "--on-warning", "ban") for _ in range(2)]
+        redis.process.send_signal(signal.SIGSTOP)
+        tries = [guess_quickly(monitor.port, GUESSER) for monitor in monitors]
+        redis.process.send_signal(signal.SIGCONT)
+        assert tries == [15, 15]
+        for monitor in monitors:
+            monitor.terminate()
+        gave_up = any("is unavailable" in monitor.output for monitor in monitors)
+        for kind in ("warning", "ban"):
+            assert 1 <= sum(len(monitor.events(kind)) for monitor in monitors) <= 1 + gave_up
+
+    def test_what_was_acted_on_is_reported_though_redis_never_answers(self):
+        redis = self.enter(Redis())
+        monitor = self.monitor("--redis", redis.url, "--on-warning", "ban")
+        redis.process.send_signal(signal.SIGSTOP)
+        assert guess_quickly(monitor.port, GUESSER) == 15
+        redis.kill()
+        monitor.wait_for("ban")
+        monitor.terminate()
+        assert [event["event"] for event in monitor.events("warning", "ban")] == ["warning", "ban"]
 
     def test_redis_is_bounded_and_eviction_retracts(self):
         redis = self.enter(Redis())

@@ -90,7 +90,7 @@ class Rereading(Case):
                 exchange(client, server, "C: EDGE")
             config.write_text(f'{text}on-violation = "blok"')
             monitor.hang_up(r"the old configuration stays: .*p.toml:3: ")
-            monitor.says("is reloaded")
+            assert "is reloaded" not in monitor.output
             config.write_text(f"{text}web = 0")
             monitor.hang_up("is reloaded")
             assert (
