@@ -1,7 +1,7 @@
 """Following recorded traffic through a spec, for ``learn`` and ``analyze``."""
 
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import chain, islice
 
 from pstwisted.cli.terminal import wait_for
@@ -29,10 +29,13 @@ class Count:
             raise InputError(f"{path}: none of its messages fits {self.spec.name}")
 
 
-def count_records(settings: Namespace, spec: Spec, records: Iterable[Record]) -> Count:
+def count_records(
+    settings: Namespace, spec: Spec, records: Iterable[Record], cut: Container[str] = ()
+) -> Count:
     rest = iter(records)
     first = [*islice(rest, 1)]
     counted = Count(settings, spec, next(iter(first), None))
+    counted.replay.cut = cut
     wait_for(counted.replay.run(chain(first, rest)))
     return counted
 
@@ -48,9 +51,10 @@ def count(
         return record
 
     if traffic.is_trace:
-        return count_records(settings, spec, map(keep, traffic.records()))
+        return count_records(settings, spec, map(keep, traffic.records()), traffic.losses.sessions)
     counted = Count(settings, spec, None)
     replay = counted.replay
+    replay.cut = traffic.losses.sessions
     playback = traffic.playback(
         counting_policy(spec, {"role": replay.policy.role}), counted.managers
     )

@@ -18,6 +18,7 @@ from pstwisted.language.automaton import Spec
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, infer_role
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import BranchEvent, Event, Violation, is_alarm
+from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.offline.capture.playback import Playback
 from pstwisted.offline.findings import Findings
@@ -30,7 +31,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("spec", metavar="SPEC")
     add("trace", metavar="TRAFFIC", help=traffic.KINDS)
-    add("--strict", action="store_true", help="exit with 1 on a warning too")
+    add("--strict", action="store_true", help="exit with 1 on a warning or a gap too")
     add("--all", action="store_true", help="print every violation, as is done for a pipe")
     add("--events", metavar="FILE", help="append the events as JSON Lines; - is standard output")
     add("--record", metavar="FILE", help="append a capture's messages to this trace")
@@ -57,6 +58,7 @@ def run(settings: Namespace) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), report.fileno())
 
     def show(event: Event) -> None:
+        seen["gap"] += leaves_gap(event)
         if isinstance(event, BranchEvent | Violation):
             seen["warning" if is_alarm(event) else event.event] += 1
             if shows_all or isinstance(event, BranchEvent):
@@ -78,8 +80,10 @@ def run(settings: Namespace) -> int:
         say(line)
     counts = ", ".join(plural(seen[kind], kind) for kind in ("violation", "warning", "retraction"))
     sizes = f"{plural(judged.conversations, 'conversation')}, {plural(judged.messages, 'message')}"
+    if gaps := seen["gap"] + source.losses.count:
+        say(f"incomplete: {plural(gaps, 'gap')}, which may hide a violation")
     say(f"{sizes}: {counts}")
-    return int(bool(seen["violation"] or (settings.strict and seen["warning"])))
+    return int(bool(seen["violation"] or (settings.strict and (seen["warning"] or gaps))))
 
 
 def _prepare(
@@ -99,6 +103,7 @@ def _prepare(
     )
     if first is None:
         raise InputError(f"{source.path}: it holds no messages, so nothing was judged")
+    replay.cut = source.losses.sessions
     recorded, name = first.fields.get("protocol"), managers[0].protocol_name
     if recorded in PROTOCOLS and name and recorded != name:
         note(
@@ -113,7 +118,7 @@ def _writing(settings: Namespace, bus: Bus) -> Iterator[None]:
     files, failures = Files(), []
 
     def append(kind: str, path: str, line: str, header: str = "") -> None:
-        if error := files.write(path, line, header)[1]:
+        if error := files.write(kind, path, line, header)[1]:
             failures.append((path, error))
             del failures[1:]
 

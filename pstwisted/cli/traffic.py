@@ -17,6 +17,8 @@ from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import OTHER_PARTY
 from pstwisted.managers.http import HTTPManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_offered
+from pstwisted.monitor.events import Event
+from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Policy
 from pstwisted.offline.capture.files import read_frames
 from pstwisted.offline.capture.flows import Omissions, Piece
@@ -32,6 +34,7 @@ from pstwisted.offline.capture.selection import (
 )
 from pstwisted.offline.capture.streams import Reassembler
 from pstwisted.offline.inputs import Input, recognise
+from pstwisted.offline.losses import Losses
 from pstwisted.offline.trace import Record, read_trace
 from pstwisted.textfiles import MAX_LINE, open_bytes
 
@@ -61,7 +64,8 @@ def opened(settings: Namespace) -> Iterator["Traffic"]:
         is_quiet = is_pipe and not sys.stderr.isatty()
         progress = (lambda _: None) if is_quiet else Progress("bytes read", status.st_size)
         with _ended_by_interrupt(file.fileno() if is_pipe else None):
-            yield Traffic(settings, recognise(file, path, note, progress), is_pipe)
+            losses = Losses(note)
+            yield Traffic(settings, recognise(file, path, losses.add, progress), is_pipe, losses)
     clear_progress()
 
 
@@ -86,8 +90,9 @@ def _ended_by_interrupt(pipe: int | None) -> Iterator[None]:
 
 
 class Traffic:
-    def __init__(self, settings: Namespace, source: Input, is_pipe: bool) -> None:
+    def __init__(self, settings: Namespace, source: Input, is_pipe: bool, losses: Losses) -> None:
         self._settings, self._source, self.is_pipe = settings, source, is_pipe
+        self.losses = losses
         self.path: str = settings.trace
         self.is_trace = source.kind == "trace"
         self._omissions, self._ports = Omissions(), settings.server_port
@@ -96,14 +101,16 @@ class Traffic:
 
     def records(self) -> Iterator[Record]:
         """Those of a trace."""
-        return read_trace(self._source.text(), self.path, note, self._settings.max_line or MAX_LINE)
+        longest = self._settings.max_line or MAX_LINE
+        return read_trace(self._source.text(), self.path, note, self.losses, longest)
 
     def _read_pieces(self) -> Iterator[Piece]:
         source, omissions = self._source, self._omissions
         if source.kind == "har":
             yield from read_har(source.text(), self.path, omissions)
             return
-        segments = read_segments(read_frames(source.file, self.path, note), omissions.items)
+        frames = read_frames(source.file, self.path, self.losses.add)
+        segments = read_segments(frames, omissions.items)
         pieces = Reassembler(omissions, frozenset(self._ports) or usual_ports()).pieces(segments)
         yield from without_proxy_headers(pieces) if self._settings.accept_proxy else pieces
 
@@ -160,7 +167,12 @@ class Traffic:
         def record(fields: dict[str, Any]) -> None:
             take(Record(playback.line, fields["session"], fields["from"], fields["label"], fields))
 
+        def observe(event: Event) -> None:
+            if leaves_gap(event):
+                self.losses.sessions.add(event.session)
+
         playback.bus.recorders.append(record)
+        playback.bus.observers.append(observe)
         self.play(playback)
         for line in self.omissions():
             note(line)

@@ -16,6 +16,7 @@ from pstwisted.language.sorts import Sort, convert, to_wire
 from pstwisted.monitor import payloads
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import rfc3339
+from pstwisted.monitor.gaps import gap_mark
 from pstwisted.monitor.jsonlines import members
 from pstwisted.monitor.message import Ambiguous, Body, Fields, Message
 from pstwisted.monitor.variables import Breach
@@ -152,6 +153,8 @@ class Recorder:
                 write(f"{{{self._session}, {_heading_text(*heading)}{own}{self._client}{stamp}}}\n")
             except Exception:
                 bus.count_failure()
+                with suppress(Exception):
+                    write(gap_mark(cursor.session))
         if bus.recorders:
             record = {"session": cursor.session, **_heading_fields(*heading), **(details or {})}
             if cursor.client:

@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 
 from pstwisted.language.automaton import Branch, Spec
@@ -54,6 +54,8 @@ class Replay:
         self.unverified = 0
         #: By state id, the conversations that stopped there.
         self.stops: Counter[int] = Counter()
+        #: The conversations that have a gap. No party is taken to have left them.
+        self.cut: Container[str] = ()
         #: The trace's line that is being judged.
         self.line = 0
         #: When counting, how the conversations differ; under ``client`` or ``by:``, the pools.
@@ -80,7 +82,8 @@ class Replay:
     def leave(self, session: str) -> None:
         """No more records of that conversation will come."""
         if cursor := self._open.get(session) or self._lingering.pop(session, None):
-            self._end(cursor, f"{cursor.awaited}_closed" if cursor.awaited else "completed")
+            unfinished = "shutdown" if session in self.cut else f"{cursor.awaited}_closed"
+            self._end(cursor, unfinished if cursor.awaited else "completed")
         self._closed.pop(session, None)
 
     async def _take(self, record: Record) -> None:
@@ -216,7 +219,7 @@ class Replay:
     def _end(self, cursor: Cursor, reason: str) -> None:
         self._open.pop(cursor.session, None)
         if cursor.session not in self._closed:
-            self.stops[cursor.state.id] += 1
+            self.stops[cursor.state.id] += reason != "shutdown"
             cursor.end(reason)
             self.spread.close(cursor.session)
         self._closed[cursor.session] = cursor.index if reason == "completed" else None

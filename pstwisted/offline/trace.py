@@ -10,6 +10,7 @@ from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.managers.openapi import METHODS
 from pstwisted.monitor.events import VIOLATION_REASONS
+from pstwisted.offline.losses import Losses
 from pstwisted.textfiles import numbered_lines
 
 _SESSION = re.compile(r'"session":\s*"([^"\\]*)"')
@@ -55,10 +56,9 @@ class Record:
 
 
 def read_trace(
-    file: TextIO, path: str, note: Callable[[str], object], max_line: int
+    file: TextIO, path: str, note: Callable[[str], object], losses: Losses, max_line: int
 ) -> Iterator[Record]:
-    """The records in order. A line that was cut off is noted, and ends its conversation."""
-    broken: set[str] = set()
+    """The records in order. A gap mark, or a line that was cut off, ends its conversation."""
     for number, text in numbered_lines(file, path, note, max_line):
         line = text.strip().strip("\0\x1a")
         if not line:
@@ -66,14 +66,25 @@ def read_trace(
         try:
             fields = _decode(line)
             if fields is None:
-                note(f"{path}:{number}: this line is cut off; its conversation ends before it")
-                broken.update(_SESSION.findall(line)[:1])
+                problem = "this line is cut off; its conversation ends before it"
+                losses.add(f"{path}:{number}: {problem}", *_SESSION.findall(line))
+                continue
+            if isinstance(fields, dict) and fields.get("gap") is True and "from" not in fields:
+                _add_gap(losses, f"{path}:{number}", fields.get("session"))
                 continue
             record = _record(number, fields)
         except ValueError as error:
             raise InputError(f"{path}:{number}: {printable(str(error))}") from None
-        if record.session not in broken:
+        if record.session not in losses.sessions:
             yield record
+
+
+def _add_gap(losses: Losses, place: str, session: object) -> None:
+    if session is None:
+        losses.add(f"{place}: records are missing here")
+    elif str(session) not in losses.sessions:
+        problem = f"records of {printable(str(session)[:40])} are missing here"
+        losses.add(f"{place}: {problem}; it ends before them", str(session))
 
 
 def _decode(line: str) -> Any:
@@ -86,6 +97,9 @@ def _decode(line: str) -> Any:
             return _decode(spaced)
         unfinished = re.fullmatch(r"[\w.+\\-]{0,6}", line[error.pos :])
         if line.startswith('{"'[: len(line)]) and (unfinished or "Unterminated" in error.msg):
+            return None
+        # Another process has added its record to a line that was cut off.
+        if line[0] == "{" and line.find('{"session": "', 1, error.pos + 13) > 0:
             return None
         if re.search(r"[\0-\x08]", line):
             raise ValueError("this is no trace, pcap, pcapng or HAR file") from None

@@ -1,10 +1,16 @@
-"""Appending lines to files: whole, never truncating, and never in the way of traffic."""
+"""Appending lines to files: whole, never truncating, and never in the way of traffic.
+
+A trace that has lost lines shows it: by gap marks ahead of any later line, and, while nothing can
+be added to it, by ending in a cut line.
+"""
 
 import os
 import queue
+import re
 import stat
 import threading
-from collections import Counter, OrderedDict
+from collections import Counter, OrderedDict, defaultdict
+from contextlib import suppress
 from typing import Any
 
 from twisted.application.service import Service
@@ -12,15 +18,19 @@ from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from pstwisted.errors import InputError
+from pstwisted.monitor.gaps import Gaps
 from pstwisted.textfiles import PRIVATE
 
 STDOUT = "-"
+#: The kind of output whose losses are marked.
+TRACE = "trace"
 #: Seconds for which a line waits for others to be written with.
 DELAY = 0.2
 
 _log = Logger(namespace="pstmonitor")
 _MAX_OPEN = 64
 _MAX_WAITING = 16 * 1024 * 1024
+_LAST_TIME = re.compile(rb', "time": ("[^"]*"\})\n?\Z')
 
 
 class Files:
@@ -29,6 +39,7 @@ class Files:
     def __init__(self, stdout: int = 1) -> None:
         self._stdout = stdout
         self._open: OrderedDict[str, int] = OrderedDict()
+        self._gaps: defaultdict[str, Gaps] = defaultdict(Gaps)
 
     def check(self, path: str) -> None:
         """Open a file now, so that a bad path is an error at the start."""
@@ -56,25 +67,56 @@ class Files:
         self._open[path] = descriptor
         return descriptor
 
-    def write(self, path: str, text: str, header: str = "") -> tuple[int, OSError | None]:
+    def write(
+        self, kind: str, path: str, text: str, header: str = ""
+    ) -> tuple[int, OSError | None]:
         """Append lines. The result is how many were lost, and why."""
-        rest = memoryview(text.encode("utf-8", "backslashreplace"))
+        error = self._mark_gaps(path) if kind == TRACE else None
+        lost, error = (text, error) if error else self._append(path, text, header)
+        if error and kind == TRACE:
+            self._gaps[path].add(lost)
+            _end_in_cut_line(path)
+        return lost.count("\n"), error
+
+    def _mark_gaps(self, path: str) -> OSError | None:
+        for marks in self._gaps[path].marks():
+            if error := self._append(path, marks, "")[1]:
+                return error
+        return None
+
+    def _append(self, path: str, text: str, header: str) -> tuple[str, OSError | None]:
+        """The result has the lines that were not written whole."""
+        data = text.encode("utf-8", "backslashreplace")
+        rest = memoryview(data)
         try:
             descriptor = self._descriptor(path, header)
             while rest:
                 rest = rest[os.write(descriptor, rest) :]
         except OSError as error:
             self._close(path)
-            return bytes(rest).count(b"\n"), error
-        return 0, None
+            return data[data.rfind(b"\n", 0, len(data) - len(rest)) + 1 :].decode(), error
+        return "", None
 
     def _close(self, path: str) -> None:
         if path in self._open:
             os.close(self._open.pop(path))
 
     def close(self) -> None:
+        for path in self._gaps:
+            self._mark_gaps(path)
         for path in list(self._open):
             self._close(path)
+
+
+def _end_in_cut_line(path: str) -> None:
+    """Make a trace that cannot grow end in ``{``. The last record's spaces make room."""
+    if path == STDOUT or not os.path.isfile(path):
+        return
+    with suppress(OSError), open(path, "r+b", buffering=0) as file:
+        start = file.seek(max(0, os.fstat(file.fileno()).st_size - 64))
+        if found := _LAST_TIME.search(file.read(64)):
+            file.seek(start + found.start())
+            file.write((b',"time":%s\n{' % found[1]).rjust(len(found[0])))
 
 
 def _lead(path: str, status: os.stat_result, header: str) -> bytes:
@@ -99,12 +141,24 @@ class Appender(Service):
         self._waiting = 0
         self._flusher: Any = None
         self._failing: dict[str, int] = {}
+        #: By trace, what was dropped because too much was waiting.
+        self._gaps: dict[str, Gaps] = {}
         self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def append(self, kind: str, path: str, line: str, header: str = "") -> None:
         if self._waiting > _MAX_WAITING:
             self._lose(kind, path, 1, "it is written too slowly")
-            return
+            if kind == TRACE:
+                self._gaps.setdefault(path, Gaps()).add(line)
+        else:
+            self._add(kind, path, line, header)
+
+    def _mark_gaps(self) -> None:
+        gaps, self._gaps = self._gaps, {}
+        for path, each in gaps.items():
+            self._add(TRACE, path, "".join(each.marks()), "")
+
+    def _add(self, kind: str, path: str, line: str, header: str) -> None:
         self._waiting += len(line)
         lines = self._batch.get((kind, path, header))
         if lines is not None:
@@ -122,6 +176,7 @@ class Appender(Service):
             self._queue.put((self._write, *target, "".join(lines)))
 
     def reopen(self) -> None:
+        self._mark_gaps()
         self._flush()
         self._queue.put((self._files.close,))
 
@@ -140,11 +195,13 @@ class Appender(Service):
             job[0](*job[1:])
 
     def _write(self, kind: str, path: str, header: str, text: str) -> None:
-        lost, error = self._files.write(path, text, header)
+        lost, error = self._files.write(kind, path, text, header)
         self._reactor.callFromThread(self._written, kind, path, len(text), lost, error)
 
     def _written(self, kind: str, path: str, size: int, lost: int, error: OSError | None) -> None:
         self._waiting -= size
+        if self._waiting <= _MAX_WAITING:
+            self._mark_gaps()
         if error:
             self._lose(kind, path, lost, error.strerror or str(error))
         elif path in self._failing:

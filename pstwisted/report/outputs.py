@@ -7,9 +7,10 @@ from typing import Protocol
 from pstwisted.errors import InputError
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import Event
+from pstwisted.monitor.gaps import gap_mark, leaves_gap
 from pstwisted.monitor.jsonlines import json_line
 from pstwisted.report import csvlog
-from pstwisted.report.files import Files
+from pstwisted.report.files import TRACE, Files
 
 
 class Append(Protocol):
@@ -43,13 +44,18 @@ class Outputs:
         if self._events:
             bus.observers.append(self._event)
         if self._record:
-            bus.trace_writer = partial(self._append, "trace", self._record)
+            bus.trace_writer = partial(self._append, TRACE, self._record)
+            bus.observers.append(self._mark_gap)
         if self._csv:
             bus.visitors.append(csvlog.row_writer(self._row))
 
     def _event(self, event: Event) -> None:
         assert self._events
         self._append("events", self._events, json_line(event.to_json()))
+
+    def _mark_gap(self, event: Event) -> None:
+        if self._record and leaves_gap(event):
+            self._append(TRACE, self._record, gap_mark(event.session))
 
     def _row(self, label: str, row: str) -> None:
         self._append("csv", f"{self._csv}/{label}.csv", row, csvlog.HEADER)

@@ -207,10 +207,11 @@ class _Played(CopyDriver):
     def _stop(self, reason: str, why: str, limit: str | None = None) -> None:
         cursor = self.cursor
         is_complete = reason == "gap" and cursor.policy.spec.states and not self.judge.awaited()
-        if self._is_judging and not (cursor.is_ended or is_complete):
+        is_partial = self._is_judging and not (cursor.is_ended or is_complete)
+        self._let_be(Ending(reason))
+        if is_partial:
             self._playback.omissions.partial[why] += 1
             cursor.emit(MonitoringStopped, reason=reason, limit=limit)
-        self._let_be(Ending(reason))
 
     def _let_be(self, ending: Ending) -> None:
         self._is_judging = False

@@ -1,0 +1,21 @@
+"""The places at which recorded traffic lacks something that was sent."""
+
+from collections.abc import Callable
+
+_NOTED = 10
+
+
+class Losses:
+    def __init__(self, note: Callable[[str], object]) -> None:
+        self._note = note
+        self.count = 0
+        #: The conversations that went on beyond what was recorded of them.
+        self.sessions: set[str] = set()
+
+    def add(self, words: str, *sessions: str) -> None:
+        self.count += 1
+        self.sessions.update(sessions)
+        if self.count <= _NOTED:
+            self._note(words)
+        elif self.count == _NOTED + 1:
+            self._note("there are more gaps, which are not listed")
