@@ -12,7 +12,7 @@ from twisted.logger import LogEvent, Logger, LogLevel, eventAsText, globalLogBeg
 from pstwisted.cli.terminal import wait_for
 from pstwisted.daemon import flags, serveflags
 from pstwisted.daemon.assemble import Assembly
-from pstwisted.daemon.child import Child
+from pstwisted.daemon.child import GRACE, Child
 from pstwisted.daemon.reporting import Reporting
 from pstwisted.daemon.service import InOrder, OnStop
 from pstwisted.errors import InputError
@@ -70,15 +70,26 @@ async def _monitor(settings: Namespace, reactor: Any) -> int:
     service = InOrder(reactor, parts, reporting.announce)
     service.startService()
     starting = factory.next_conversation()
-    PipeTransport(reactor, factory.buildProtocol(None), reading, writing)
-    outcome = await (await starting).outcome()
-    is_orderly = outcome.reason in ("completed", "client_closed", "server_closed")
+    PipeTransport(reactor, factory.buildProtocol(None), reading, writing, needs_reader=True)
+    conversation, is_cut = await starting, False
+
+    def give_up() -> None:
+        nonlocal is_cut
+        if factory.conversations:
+            is_cut = True
+            _log.warn("the rest of the command's output has not been read, and is dropped")
+            factory.close_all()
+            conversation.client.abort()
+
+    child.interrupted.addCallback(lambda _: reactor.callLater(GRACE, give_up))
+    outcome = await conversation.outcome()
+    is_orderly = is_cut or outcome.reason in ("completed", "client_closed", "server_closed")
     if not is_orderly:
         child.terminate()
     await factory.when_idle()
     status = await child.exited
     await service.stopService()
-    return 1 if outcome.violation or not is_orderly else status
+    return 1 if outcome.violation or not is_orderly else status or int(is_cut)
 
 
 def run(settings: Namespace) -> int:
@@ -92,8 +103,9 @@ def run(settings: Namespace) -> int:
         raise InputError("give a spec before --, or --record FILE to learn one from traffic")
     if STDOUT in (settings.events, settings.record):
         raise InputError("standard output carries the protocol; give --events and --record a file")
-    if sys.stdin is None:
-        raise InputError("standard input is closed, and it carries the protocol")
+    for name, stream in (("input", sys.stdin), ("output", sys.stdout)):
+        if stream is None:
+            raise InputError(f"standard {name} is closed, and it carries the protocol")
     serveflags.check(settings)
     # A command takes as long as it takes, unless the flags say otherwise.
     settings.idle_timeout = settings.idle_timeout or math.inf

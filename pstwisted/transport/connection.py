@@ -167,6 +167,9 @@ class Connection(Outlet):
             self.writing = FLUSHED
         if self.closing:
             self._give_up_after(SHORT_WAIT)
+        elif self.stalled:  # A pipe's reader has gone, so what backed up will never clear.
+            self.stalled = False
+            self.on_change()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.eof, self.lost, self.writing, self.reason = True, True, LOST, reason

@@ -8,6 +8,7 @@ from typing import Any
 
 from twisted.internet import fdesc, main
 from twisted.internet.abstract import FileDescriptor
+from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import IAddress
 from twisted.python.failure import Failure
 from zope.interface import implementer
@@ -25,7 +26,10 @@ class _End(FileDescriptor):
         super().__init__(reactor)
         self._descriptor, self._owner = descriptor, owner
         self._was_blocking = os.get_blocking(descriptor)
-        os.set_blocking(descriptor, False)
+
+    def stop_blocking(self) -> None:
+        if self.connected:
+            os.set_blocking(self._descriptor, False)
 
     def fileno(self) -> int:
         return self._descriptor
@@ -43,15 +47,20 @@ class _End(FileDescriptor):
                 # A terminal shares this setting with the shell.
                 os.set_blocking(self._descriptor, self._was_blocking)
                 os.close(self._descriptor)
-            self._owner.end_closed(self)
+            self._owner.end_closed(self, failed=not reason.check(ConnectionDone))
 
 
 class PipeTransport:
-    """It takes over both descriptors. The protocol must be half-closeable."""
+    """It takes over both descriptors. The protocol must be half-closeable.
+
+    If it ``needs_reader``, a write that fails ends both directions, as it would on a socket.
+    """
 
     disconnecting = False
 
-    def __init__(self, reactor: Any, protocol: Any, reading: int, writing: int) -> None:
+    def __init__(
+        self, reactor: Any, protocol: Any, reading: int, writing: int, needs_reader: bool = False
+    ) -> None:
         self.protocol = protocol
         self._reader: Any = _End(reactor, reading, self)
         self._writer: Any = _End(reactor, writing, self)
@@ -62,7 +71,8 @@ class PipeTransport:
             self._reader.pauseProducing,
             self._reader.resumeProducing,
         )
-        self._is_lost = False
+        self._is_lost, self._needs_reader = False, needs_reader
+        self._stop_blocking()
         reactor.addReader(self._reader)
         protocol.makeConnection(self)
 
@@ -88,11 +98,18 @@ class PipeTransport:
         """Nobody is left to read. What the other party has written can still be read."""
         self._writer.connectionLost(Failure(main.CONNECTION_DONE))
 
-    def end_closed(self, end: _End) -> None:
+    def _stop_blocking(self) -> None:
+        self._reader.stop_blocking()
+        self._writer.stop_blocking()
+
+    def end_closed(self, end: _End, failed: bool) -> None:
+        self._stop_blocking()  # Both ends may be one socket or terminal, with one such setting.
         if not (self._reader.connected or self._writer.connected or self._is_lost):
             self._is_lost = True
             self.protocol.connectionLost(Failure(main.CONNECTION_DONE))
         elif end is self._reader and not self.disconnecting:
             self.protocol.readConnectionLost()
+        elif end is self._writer and failed and self._needs_reader:
+            self.abortConnection()
         elif end is self._writer and not self._is_lost:
             self.protocol.writeConnectionLost()

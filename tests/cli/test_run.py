@@ -2,15 +2,20 @@
 
 import asyncio
 import os
+import select
 import signal
+import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from tests.support.base import BIN, EXAMPLES, Case, eventually, json_lines
-from tests.support.processes import run
+from tests.support.processes import Process, run
 
 ECHO = "S = !Say(text: String).?Say(text: String).S"
+NOTES = "protocol jsonrpc\nS = ?Note().S"
 
 
 def is_alive(pid):
@@ -31,9 +36,9 @@ class Commands(Case):
             script,
         ]
 
-    def start(self, script):
-        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        process = self.enter(subprocess.Popen(self.command(script), **pipes))
+    def start(self, script, *flags, stdout=subprocess.PIPE, **options):
+        pipes = {"stdin": subprocess.PIPE, "stdout": stdout, "stderr": subprocess.PIPE}
+        process = self.enter(subprocess.Popen(self.command(script, *flags, **options), **pipes))
         self.addCleanup(process.kill)
         return process
 
@@ -83,6 +88,51 @@ class Commands(Case):
             assert process.wait(60) == status
             eventually(lambda child=child: not is_alive(child))
 
+    def backed_up(self, mode):
+        """A run whose command writes without end, and its output, which is full."""
+        reading, writing = os.pipe()
+        output = self.enter(os.fdopen(reading, "rb"))
+        line = '{"jsonrpc": "2.0", "method": "note"}'
+        process = self.start(
+            f"exec yes '{line}'", "--on-violation", mode, stdout=writing, spec=NOTES
+        )
+        eventually(lambda: not select.select([], [writing], [], 0)[1])
+        os.close(writing)
+        return process, output
+
+    def test_closing_its_output_closes_the_commands(self):
+        for mode in ("block", "observe"):
+            process, output = self.backed_up(mode)
+            output.close()
+            assert process.wait(20) == 128 + signal.SIGPIPE
+
+    def test_sigterm_ends_it_though_nobody_reads_its_output(self):
+        for mode in ("block", "observe"):
+            process, _ = self.backed_up(mode)
+            process.terminate()
+            assert process.wait(20) == 128 + signal.SIGTERM
+            assert b"has not been read" in process.stderr.read()
+
+    def test_a_signal_ends_the_wait_for_a_reader_after_the_command_has_gone(self):
+        script = "head -c 100000 /dev/zero; echo $$ >&2"
+        process = self.start(script, "--on-violation", "observe")
+        child = int(next(line for line in process.stderr if line.strip().isdigit()))
+        eventually(lambda: not Path(f"/proc/{child}").exists())
+        process.send_signal(signal.SIGINT)
+        assert process.wait(20) == 1
+
+    def test_a_command_that_a_signal_ends_is_logged(self):
+        for signal_, status, words in (("KILL", 137, "SIGKILL"), ("40", 168, "signal 40")):
+            result = run(*self.command(f"kill -{signal_} $$"), input="")
+            assert result.returncode == status
+            assert f"pstmonitor: the command was ended by {words}\n" in result.stderr
+        assert run(*self.command("exit 137"), input="").stderr == ""
+
+    def test_a_standard_stream_that_is_closed_from_the_start(self):
+        for closing, words in (("<&-", "input"), (">&-", "output")):
+            result = run("sh", "-c", f'"$@" {closing}', "sh", *self.command("cat"), input="")
+            assert result.returncode == 2 and f"standard {words} is closed" in result.stderr
+
     def test_unusable_input(self):
         for arguments, words in (
             (["mcp"], "give the command after --"),
@@ -91,6 +141,73 @@ class Commands(Case):
         ):
             result = run(BIN / "pstmonitor", "run", *arguments, input="")
             assert result.returncode == 2 and words in result.stderr and result.stdout == ""
+
+
+class SlowReaders(Case):
+    """The writer sends until it is held up, and only then does the reader start."""
+
+    LINES = 2500
+
+    def line(self, number):
+        return b'{"jsonrpc":"2.0","method":"note","params":["%09999d"]}\n' % number
+
+    def start(self, script, mode, **streams):
+        command = [BIN / "pstmonitor", "run", "jsonrpc", "--on-violation", mode]
+        command += ["--early-timeout", "0.1", "--", "sh", "-c", script]
+        process = self.enter(Process())
+        process.start(*command, **streams)
+        return process
+
+    def held_up(self, process, descriptor):
+        """Write all that is taken, and see that it is little. The result is the rest."""
+        rest = memoryview(b"".join(map(self.line, range(self.LINES))))
+        process.says("started")
+        before, size = process.memory(), len(rest)
+        os.set_blocking(descriptor, False)
+        while rest and select.select([], [descriptor], [], 1.2)[1]:
+            rest = rest[os.write(descriptor, rest[:65536]) :]
+        assert size - len(rest) < 4 << 20 and process.memory("VmHWM") - before < 12 << 20
+        os.set_blocking(descriptor, True)
+        return rest
+
+    def check(self, process, writing, open_reader):
+        rest = self.held_up(process, writing.fileno())
+
+        def finish():
+            with writing:
+                writing.write(rest)
+
+        with ThreadPoolExecutor(1) as threads, open_reader() as reading:
+            threads.submit(finish)
+            lines = [line == self.line(number) for number, line in enumerate(reading)]
+        assert lines == [True] * self.LINES
+        assert (process.process.wait(60), process.output) == (0, "started\n")
+
+    def fifo(self, name):
+        os.mkfifo(self.directory / name)
+        return self.directory / name
+
+    def test_a_client_that_does_not_read_holds_the_command_up(self):
+        for mode in ("block", "observe"):
+            fifo, pipes = self.fifo(mode), dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+            process = self.start(f"echo started >&2; exec cat {fifo}", mode, **pipes)
+            self.enter(process.process.stdin)
+            self.check(process, fifo.open("wb"), lambda process=process: process.process.stdout)
+
+    def test_a_command_that_does_not_read_holds_the_client_up(self):
+        for mode in ("block", "observe"):
+            fifo = self.fifo(mode)
+            process = self.start(f"echo started >&2; cat > {fifo}; :", mode, stdin=subprocess.PIPE)
+            self.check(process, process.process.stdin, partial(fifo.open, "rb"))
+
+    def test_one_socket_for_both_directions_never_blocks_the_monitor(self):
+        ours, theirs = map(self.enter, socket.socketpair())
+        script = f"cat; exec yes '{self.line(0).decode().strip()}'"
+        process = self.start(script, "block", stdin=theirs, stdout=theirs)
+        ours.shutdown(socket.SHUT_WR)
+        eventually(lambda: not select.select([], [theirs], [], 0)[1])
+        assert not os.get_blocking(theirs.fileno())
+        assert process.terminate() == 128 + signal.SIGTERM and os.get_blocking(theirs.fileno())
 
 
 class MCP(Case):
