@@ -105,8 +105,10 @@ def _draft(settings: Namespace) -> tuple[str, int]:
     if settings.routes and not getattr(managers[0], "routes", None):
         raise InputError(f"{settings.routes}: it holds no routes")
     table = draft.label_requests()
-    if draft.lacks_routes():
-        note(f"{source.path} was recorded with routes; give them with --routes, for the draft")
+    if draft.lacks_routes:
+        note(
+            f"{source.path} was recorded with routes; give them with --routes to keep their labels"
+        )
     if settings.routes:
         routes = [f"routes {_seen_from(settings.output, Path(settings.routes))}"]
     elif table and _is_file(settings.output):

@@ -202,7 +202,9 @@ def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> No
 def _sorts(message: Message) -> dict[str, str]:
     payload = message.payload(message) if callable(message.payload) else message.payload
     if isinstance(payload, Fields):
-        payload = payload.outline()
+        outline = payload.outline()
+        fields = outline if isinstance(outline, Fields) else payload
+        payload = {name: fields.value_of(name, value) for name, value in outline.items()}
     if isinstance(payload, bytes | str):
         payload = to_wire(payload).split(None, _WORDS - 1)
     if not isinstance(payload, Mapping):

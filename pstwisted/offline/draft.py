@@ -1,5 +1,6 @@
 """A first draft of a spec, from recorded traffic alone."""
 
+import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import Party
+from pstwisted.language.grammar import NAME
 from pstwisted.language.loader import load_bundled, no_spec, parse_spec
 from pstwisted.language.sorts import TEXT_SORTS
 from pstwisted.managers.http import HTTPManager
@@ -16,13 +18,14 @@ from pstwisted.managers.jsonl import JSONLinesManager
 from pstwisted.managers.openapi import METHODS
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass
 from pstwisted.offline.merging import Node, simplify
-from pstwisted.offline.pairing import PAIRING_KEYS, in_turns
+from pstwisted.offline.pairing import PAIRING_KEYS, Exchange, in_turns, overlapped
 from pstwisted.offline.paths import infer_routes
 from pstwisted.offline.refit import refit
 from pstwisted.offline.shapes import Shape
+from pstwisted.offline.spelling import folding
 from pstwisted.offline.spread import Spread
 from pstwisted.offline.trace import Record
-from pstwisted.offline.tree import build_tree, close_leaves, mark_ends, sender
+from pstwisted.offline.tree import build_tree, close_leaves, deciding_calls, mark_ends, sender
 
 #: Protocols whose payloads are a command's arguments, which their bundled specs name.
 _WITH_ARGUMENTS = ("smtp", "lmtp", "pop3", "imap")
@@ -43,18 +46,22 @@ class Draft:
         self._offered: dict[str, list[str]] = {}
         self._over: set[str] = set()
         self._had_spec = True
+        #: Whether requests had the labels of routes that are not known here.
+        self.lacks_routes = False
 
     def add(self, record: Record) -> None:
         fields = record.fields
         if fields.get("farewell") or fields.get("fault", _NOTHING).get("reason") == "framing":
             self._over.add(record.session)
-        if record.session in self._over:
+        if record.session in self._over or fields.get("refused"):
             return
-        label = sys.intern(record.labels[0])
-        self._offered[label] = record.labels
+        names = (label for label in record.labels if re.fullmatch(NAME, label))
+        label = sys.intern(next(names, record.label))
+        known = self._offered.setdefault(label, record.labels)
+        if known != record.labels and (more := [x for x in record.labels if x not in known]):
+            self._offered[label] = [*known[:-1], *more, known[-1]]
         self._had_spec &= "sorts" not in fields
-        if label != "Other":
-            self._shapes[record.party, label].add(record)
+        self._shapes[record.party, label].add(record, label)
         if self._manager is None and fields.get("protocol") in PROTOCOLS:
             manager = self._manager = PROTOCOLS[fields["protocol"]]
             if issubclass(manager, JSONLinesManager) and "label_field" in fields:
@@ -69,7 +76,7 @@ class Draft:
 
     def _guessed_manager(self) -> ManagerClass | None:
         """For a trace that was recorded under a spec: the protocol that has all its labels."""
-        said = self._shapes.keys()
+        said = [(party, label) for party, label in self._shapes if label != "Other"]
         if not (said and self._had_spec):
             return None
         for manager in PROTOCOLS.values():
@@ -88,7 +95,11 @@ class Draft:
         requests = [record for record in self._records if "request" in record.fields]
         table = []
         if not manager.routes:
-            table = infer_routes(Counter(record.fields["request"] for record in requests))
+            self._forget_routes()
+            # A request whose path is not known might take any route of its method.
+            blind = {r.label for r in self._records if "request" not in r.fields}
+            known = (record.fields["request"] for record in requests if record.label not in blind)
+            table = infer_routes(Counter(known))
             manager = manager.with_routes("\n".join(table))
         spec, routes_of = no_spec(), manager.routes_of
         labels = cache(lambda request: routes_of(request, spec)[0])
@@ -96,26 +107,38 @@ class Draft:
             record.label = next(iter(labels(record.fields["request"])), record.label)
         return table
 
+    def _forget_routes(self) -> None:
+        """Give the requests that took routes the labels of their methods."""
+        for record in self._records:
+            offered = self._offered[record.label]
+            if record.party == "client" and offered[-1] == "Other" and len(offered) > 1:
+                method = offered[-2] if offered[-2] in METHODS else "Other"
+                self.lacks_routes |= method != record.label
+                record.label = method
+
+    def _unify_spellings(self) -> None:
+        """Labels that the manager takes for one get the first one's spelling."""
+        fold, first = folding(self._manager), dict[str, str]()
+        spelt = {label: first.setdefault(fold(label), label) for label in self._offered}
+        for record in self._records:
+            record.label = spelt.get(record.label, record.label)
+        for party, label in [*self._shapes]:
+            if spelt[label] != label:
+                self._shapes[party, spelt[label]].absorb(self._shapes[party, label])
+
     def written(self, routes: list[str]) -> tuple[str, int]:
         """The text of a spec that accepts every conversation, and as for `refit`.
 
         ``routes`` are directives.
         """
-        main, beside = in_turns(self._records)
+        self._unify_spellings()
         is_http = self._manager is not None and issubclass(self._manager, HTTPManager)
-        root = build_tree(main, self._path, by_request=is_http)
-        if not root.edges:
-            problem = "no call of a client that is answered" if beside else "no messages"
-            raise InputError(f"{self._path}: it holds {problem}")
-        # What may come at any time may also come last, so the main conversation must not end first.
-        if not (is_http or beside):
-            mark_ends(root)
-        root = simplify(root, _HTTP_LENIENCY if is_http else 0)
-        if not is_http:
-            close_leaves(root)
+        main, beside, root = self._merged(is_http)
+        if not (root.edges or beside):
+            raise InputError(f"{self._path}: it holds no messages")
         last = "Start" if is_http or beside else "end"
         params = self._params()
-        definitions = _definitions(root, params, "Start", "After", last)
+        definitions = _definitions(root, params, "Start", "After", last) if root.edges else []
         lines = [
             f"# A draft to rename and tighten. Conversations that it was learnt from: {len(main)}.",
             "role client",
@@ -128,17 +151,34 @@ class Draft:
             if exchanges := [exchange for exchange in beside if exchange[0].party == party]:
                 name, tree = f"From{party.title()}", build_tree(exchanges, self._path)
                 lines.append(f"anytime {name}")
-                definitions += _definitions(tree, params, name, name, "end")
+                # With no main conversation, the first of these is the entry too, and must go on.
+                last = "end" if definitions else name
+                definitions += _definitions(tree, params, name, name, last)
                 groups.append(exchanges)
         return _fitted(parse_spec("\n".join([*lines, "", *definitions]) + "\n"), groups)
 
-    def lacks_routes(self) -> bool:
-        """Whether its requests have the labels of routes that are not known here."""
-        manager = self._manager
-        is_bare = manager and issubclass(manager, HTTPManager) and not manager.routes
-        return bool(is_bare) and any(
-            len(labels) > 2 and labels[-2] in METHODS for labels in self._offered.values()
-        )
+    def _merged(self, is_http: bool) -> tuple[list[list[Record]], list[Exchange], Node]:
+        """The main conversations, the small ones, and the states of the first.
+
+        An answer that decides what may follow makes later calls wait. Where the client did not
+        wait for one, that call goes under ``anytime``; after two tries, all that it overlapped do.
+        """
+        hasty, unordered = overlapped(self._records), set[str]()
+        for attempt in range(3):
+            main, beside = in_turns(self._records, self._offered, unordered)
+            root = build_tree(main, self._path, by_request=is_http)
+            if not root.edges:
+                break
+            # What may come at any time may come last, so the main conversation must not end first.
+            if not (is_http or beside):
+                mark_ends(root)
+            root = simplify(root, _HTTP_LENIENCY if is_http else 0)
+            if not is_http:
+                close_leaves(root)
+            if not (waited_for := hasty & deciding_calls(root)):
+                break
+            unordered = hasty if attempt else waited_for
+        return main, beside, root
 
     def _wire_format(self) -> list[str]:
         manager = self._manager
@@ -154,8 +194,12 @@ class Draft:
         name = self._manager.protocol_name if self._manager else None
         if name == "http":
             return lambda party, label: ""
+        if name == "line":
+            return lambda party, label: self._shapes[party, label].as_words()
+        if name in ("jsonl", "jsonrpc"):
+            return lambda party, label: self._shapes[party, label].by_name()
         if name not in _WITH_ARGUMENTS:
-            return lambda party, label: str(self._shapes[party, label])
+            return lambda party, label: self._shapes[party, label].either_way()
         usual = {
             branch.label: branch.params
             for branch in reversed(load_bundled(name).branches)

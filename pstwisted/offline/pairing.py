@@ -2,18 +2,18 @@
 
 Each answer moves up behind its request. The client's calls and notices then make the main
 conversation. What the server starts, what cancels, notices that come during a call, and calls of
-a kind that can go unanswered become small conversations of their own, for ``anytime``.
+a kind that can go unanswered or be cancelled become small conversations, for ``anytime``.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from pstwisted.language.directives import OTHER_PARTY
 from pstwisted.offline.trace import Record
 
 Exchange = list[Record]
 #: The keys of a record that are read here.
-PAIRING_KEYS = ("id", "answers", "cancels", "aside", "refused", "may_answer_nothing")
+PAIRING_KEYS = ("id", "answers", "cancels", "aside", "may_answer_nothing")
 
 
 def _exchanges(records: list[Record]) -> list[Exchange]:
@@ -22,7 +22,7 @@ def _exchanges(records: list[Record]) -> list[Exchange]:
     for record in records:
         fields = record.fields
         key = fields.get("id")
-        if fields.get("aside") or fields.get("refused"):
+        if fields.get("aside"):
             continue
         if fields.get("answers") is not False and (OTHER_PARTY[record.party], key) in pending:
             pending.pop((OTHER_PARTY[record.party], key)).append(record)
@@ -37,21 +37,39 @@ def _is_unanswered(exchange: Exchange) -> bool:
     return len(exchange) == 1 and exchange[0].fields.get("id") is not None
 
 
-def _meanwhile(records: list[Record]) -> Iterator[str]:
-    """The labels of the client's notices that came while a call of its own awaited the answer."""
-    pending: set[object] = set()
+def _meanwhile(records: Iterable[Record]) -> Iterator[tuple[Record, dict[object, str]]]:
+    """What the client started while calls of its own awaited answers, with their labels by id."""
+    sessions: defaultdict[str, dict[object, str]] = defaultdict(dict)
     for record in records:
-        key = record.fields.get("id")
+        key, pending = record.fields.get("id"), sessions[record.session]
         if record.party == "server":
-            pending -= {key} if record.fields.get("answers") is not False else set()
-        elif key is None and pending:
-            yield record.label
-        elif key is not None and not record.fields.get("answers"):
-            pending.add(key)
+            if record.fields.get("answers") is not False:
+                pending.pop(key, None)
+        elif not record.fields.get("answers"):
+            if pending:
+                yield record, pending
+            if key is not None:
+                pending[key] = record.label
 
 
-def in_turns(records: Iterable[Record]) -> tuple[list[list[Record]], list[Exchange]]:
-    """The main conversations, and the small ones. Without ids, the first are as they came."""
+def overlapped(records: Iterable[Record]) -> set[str]:
+    """The labels of the client's calls whose answers it did not await before it called again."""
+    # Any earlier one was the latest when the call after it came, or was overlapped before that.
+    return {
+        pending[next(reversed(pending))]
+        for record, pending in _meanwhile(records)
+        if record.fields.get("id") is not None
+    }
+
+
+def in_turns(
+    records: list[Record], offered: Mapping[str, list[str]], unordered: Iterable[str]
+) -> tuple[list[list[Record]], list[Exchange]]:
+    """The main conversations, and the small ones. Without ids, the first are as they came.
+
+    ``offered`` has all the labels of the messages that have a label. Calls with the
+    ``unordered`` labels stay out of the main conversations.
+    """
     sessions: defaultdict[str, list[Record]] = defaultdict(list)
     for record in records:
         sessions[record.session].append(record)
@@ -59,11 +77,19 @@ def in_turns(records: Iterable[Record]) -> tuple[list[list[Record]], list[Exchan
         return list(sessions.values()), []
     paired = [_exchanges(session) for session in sessions.values()]
     anytime = {e[0].label for session in paired for e in session if _is_unanswered(e)}
-    anytime.update(label for session in sessions.values() for label in _meanwhile(session))
+    anytime.update(unordered)
+    for record, pending in _meanwhile(records):
+        if record.fields.get("id") is None:
+            anytime.add(record.label)
+        if (cancelled := record.fields.get("cancels")) in pending:
+            anytime.add(pending[cancelled])
+    anytime.update(e[0].label for session in paired for e in session if "cancels" in e[0].fields)
+    # The main state wins over ``anytime``, so a general label there would take these messages.
+    anytime.update([general for label in anytime for general in offered[label]])
 
     def is_beside(exchange: Exchange) -> bool:
         first = exchange[0]
-        return first.party == "server" or "cancels" in first.fields or first.label in anytime
+        return first.party == "server" or first.label in anytime
 
     def main(session: list[Exchange]) -> Iterator[Record]:
         return (record for exchange in session if not is_beside(exchange) for record in exchange)

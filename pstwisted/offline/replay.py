@@ -4,12 +4,12 @@ import sys
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
+from functools import lru_cache
 
 from pstwisted.language.automaton import Branch, Spec
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.language.sorts import TEXT_SORTS
 from pstwisted.managers.http import HTTPManager
-from pstwisted.managers.line import LineManager
 from pstwisted.managers.registry import ManagerClass, infer_role
 from pstwisted.monitor.branchevents import bus_for
 from pstwisted.monitor.cursor import Cursor
@@ -21,6 +21,7 @@ from pstwisted.monitor.payloads import UNKNOWN
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.monitor.recording import signature
 from pstwisted.monitor.variables import Breach, Variables
+from pstwisted.offline.spelling import folding
 from pstwisted.offline.spread import Spread
 from pstwisted.offline.trace import Record
 
@@ -65,7 +66,8 @@ class Replay:
         #: The length of each completed conversation; None for one that is over otherwise.
         self._closed: dict[str, int | None] = {}
         self._routed = manager if issubclass(manager, HTTPManager) and manager.routes else None
-        self._folded = {label.casefold(): label for label in spec.labels}
+        self._fold = lru_cache(1024)(folding(manager))
+        self._folded = {self._fold(label): label for label in spec.labels}
 
     async def run(self, records: Iterable[Record]) -> None:
         """This suspends only while a helper does."""
@@ -113,8 +115,8 @@ class Replay:
 
     def _message(self, record: Record) -> Message:
         labels = tuple(record.fields.get("labels") or self._manager.offers(record.label))
-        if issubclass(self._manager, LineManager) and labels[0] not in self.policy.spec.labels:
-            labels = (self._folded.get(labels[0].casefold(), labels[0]), *labels[1:])
+        if labels[0] not in self.policy.spec.labels:
+            labels = (self._folded.get(self._fold(labels[0]), labels[0]), *labels[1:])
         fields = record.fields
         if self._routed and (request := record.request):
             routes, variables = self._routed.routes_of(request, self.policy.spec)

@@ -94,3 +94,16 @@ def close_leaves(root: Node) -> None:
     usual = {label: nodes.most_common(1)[0][0] for label, nodes in targets.items()}
     for label, leaf in leaves:
         leaf.merged = usual.get(label)
+
+
+def deciding_calls(root: Node) -> set[str]:
+    """The labels, in a merged tree, whose answers do not all lead to one state."""
+    found, order, known = set(), [root], {root}
+    for node in order:
+        for label, _, child in node.children():
+            is_call = child.edges and (sender(node), sender(child)) == ("client", "server")
+            if is_call and len({target for _, _, target in child.children()}) > 1:
+                found.add(label)
+            order += [] if child in known else [child]
+            known.add(child)
+    return found
