@@ -2,24 +2,16 @@
 
 import re
 from collections.abc import Callable
-from datetime import date
 
+from pstwisted.managers.imapgrammar import CommandGrammar, Reading
 from pstwisted.monitor.message import Body, FramingError
 
 MARKER = re.compile(rb"\{([0-9]{1,18})(\+?)\}\Z")
 _LONGEST = 64 * 1024
+#: So much of a login name that is sent as a literal is kept.
+LONGEST_NAME = 1024
 #: A command's line in which a marker at the end is one: its quotes are closed.
 _CLOSED = re.compile(rb'[^"\0\r]*(?:"(?:[^"\\\0\r]|\\["\\])*"[^"\0\r]*)*')
-_MONTHS = b"JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()
-_FLAG = rb"(?:\\(?:Seen|Answered|Flagged|Deleted|Draft)|[$\w-]{1,40})"
-_DATE = rb'"([ 0-3]?[0-9])-(%s)-([12][0-9]{3}) (?:[01][0-9]|2[0-3])(?::[0-5][0-9]){2} [+-][0-9]{4}"'
-#: What stands before a mail in APPEND, in a form that every server reads to the end.
-_BEFORE_MAIL = re.compile(
-    rb'(?:[\w.-]+ APPEND (?:[\w./&,+-]+|"[ !#-\[\]-~]+"))?'
-    rb" (?:\((?:%s(?: %s)*)?\) )?(?:%s )?~?\{[0-9]+\+\}"
-    % (_FLAG, _FLAG, _DATE % b"|".join(_MONTHS)),
-    re.IGNORECASE,
-)
 _COMMAND = re.compile(rb"(?:\A|[\r\n])[^ \r\n]+ +([A-Za-z]+)(?![^ \r\n])")
 
 
@@ -28,16 +20,6 @@ def line_fault(line: bytes) -> str | None:
     if _CLOSED.fullmatch(line):
         return None
     return "it holds a NUL, a bare CR or an unclosed quote, which servers read differently"
-
-
-def _announces_mail(line: bytes) -> bool:
-    match = _BEFORE_MAIL.fullmatch(line)
-    try:
-        if match and match[1]:
-            date(int(match[3]), _MONTHS.index(match[2].upper()) + 1, int(match[1]))
-    except ValueError:
-        return False
-    return bool(match)
 
 
 class ResponseLiterals(Body):
@@ -69,18 +51,19 @@ class CommandLiterals(Body):
 
     A server that finds fault with a command skips to the end of its line, and takes what follows
     for commands. So a literal that must be asked for does not go on until it has been. One that
-    need not (``{5+}``) streams only as the mail of a well-formed APPEND; any other is held whole,
-    and refused if it could be read as a command.
+    need not (``{5+}``) streams if `CommandGrammar` finds that the server will read it as one. A
+    doubtful one is held whole, and refused if it could be read as a command.
     """
 
     #: The command was refused by the monitor, so the client will never be asked for a literal.
     is_refused = False
+    #: It is told the start of the first literal, as that grows.
+    on_first: Callable[[bytes], None] | None = None
 
     def __init__(
-        self, line: bytes, streams_up_to: float, is_command: Callable[[bytes], bool]
+        self, line: bytes, grammar: CommandGrammar, is_command: Callable[[bytes], bool]
     ) -> None:
-        self._streams_up_to, self._is_command = streams_up_to, is_command
-        self._is_append = line.upper().split()[1:2] == [b"APPEND"]
+        self._grammar, self._is_command, self._first = grammar, is_command, b""
         self._announce(line)
 
     def _announce(self, line: bytes) -> None:
@@ -88,17 +71,22 @@ class CommandLiterals(Body):
         self.finished = marker is None or (self.is_refused and not marker[2])
         if marker:
             self._left, self.awaits_go_ahead = int(marker[1]), not marker[2]
-            is_mail = self._is_append and bool(marker[2]) and _announces_mail(line)
-            self._is_append = is_mail or (self._is_append and not marker[2])
-            self._is_doubtful = bool(marker[2]) and not (
-                is_mail and self._left <= self._streams_up_to
-            )
+            reading = self._grammar.reading(line, self._left)
+            self._is_doubtful = bool(marker[2]) and reading is Reading.DOUBTFUL
+            self._is_malformed = bool(marker[2]) and reading is Reading.MALFORMED
 
     def scan(self, data: bytes) -> int:
         at = 0
         while at < len(data) and not (self.finished or self.awaits_go_ahead):
+            if self._is_malformed:
+                raise FramingError(
+                    "the line is malformed, so a server could take its literal as commands"
+                )
             if not self._is_doubtful:
                 count = min(self._left, len(data) - at)
+                if self.on_first:
+                    self._first = (self._first + data[at : at + count])[:LONGEST_NAME]
+                    self.on_first(self._first)
                 self._left -= count
                 at += count
             start = at + self._left
@@ -107,7 +95,7 @@ class CommandLiterals(Body):
                 self._is_doubtful or not self._left
             ):
                 raise FramingError(
-                    "over 64K of it are neither a mail nor a literal that was asked for"
+                    "over 64K of it are a line, or a literal that a server could take as commands"
                 )
             if not end:
                 break
@@ -118,7 +106,7 @@ class CommandLiterals(Body):
                 raise FramingError(
                     "a server could take a literal, which it did not ask for, as a command"
                 )
-            at = end
+            at, self.on_first = end, None
             self._announce(line)
         self.length += at
         return at

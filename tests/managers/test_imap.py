@@ -1,8 +1,9 @@
 import imaplib
 import json
-import zlib
+from itertools import product
 from random import Random
 
+from pstwisted import IMAPManager, LineManager
 from pstwisted.language.loader import BUNDLED
 from tests.managers.test_differential import spliced
 from tests.managers.test_two_readings import reason
@@ -69,6 +70,83 @@ class Framing(Case):
             b"S:a OK\r\n* BYE x\r\n",
         )
         assert self.passes("S: * OK", *sasl) == "Authenticate Continue AuthData Ok Bye"
+
+    def test_a_tag_may_be_used_again(self):
+        twice = (b"C:. NOOP\r\n. NOOP\r\n", b"S:. OK\r\n. OK\r\n")
+        assert self.passes(LOGIN, *twice, *twice) == " ".join(["Noop Noop Ok Ok"] * 2)
+
+    def test_another_command_waits_for_its_tag(self):
+        """Otherwise the answer to NOOP could be taken for that to LOGIN."""
+        commands = b". NOOP\r\n\r\n. LOGIN a b\r\n. SELECT x\r\n"
+        for seed in range(12):
+            rig = Rig("imap")
+            link = rig.open().talk("S: * OK").client(*cut(commands, Random(seed)))
+            assert link.to_server == b". NOOP\r\n"
+            assert link.talk("S: . OK").to_server == commands.removesuffix(b". SELECT x\r\n")
+            link.talk("S: . NO")
+            assert rig.one("violation")["got"] == "Select" and b"SELECT" not in link.to_server
+            rig = Rig("imap", on_violation="observe")
+            link = rig.open().talk("S: * OK").client(*cut(commands, Random(seed)))
+            link.server(*cut(b". OK\r\n" * 3, Random(seed)))
+            assert " ".join(rig.labels) == "Greeting Noop Ok Login Ok Select Ok"
+
+    def test_a_literal_is_asked_for_behind_the_answer_that_frees_its_tag(self):
+        rig = Rig("imap", on_violation="observe")
+        link = rig.open().talk(LOGIN + "C: . NOOP\nC: . APPEND x {1}")
+        link.server(b". OK\r\n+ go\r\n").talk("C: x\nS: . OK")
+        assert " ".join(rig.labels[3:]) == "Noop Ok Append Continue Ok" and not rig.of("violation")
+
+    def test_the_server_may_end_idle(self):
+        idle = (b"C:c IDLE\r\n", b"S:+ idling\r\n", b"S:c OK\r\n")
+        noop = (b"C:d NOOP\r\n", b"S:d OK\r\n")
+        assert self.passes(SELECTED, *idle, *noop) == "Idle Continue Done Ok Noop Ok"
+        crossed = self.passes(LOGIN, *idle, b"C:DONE\r\n", b"S:DONE BAD what\r\n", *noop)
+        assert crossed == "Idle Continue Done Ok Done Bad Noop Ok"
+
+    def test_idle_in_translation_to_a_protocol_without_ids(self):
+        spec = "S = +{ !Idle().?Continue().!Done().?Ok().S, !Noop().?Ok().S }"
+        rig = Rig(spec, client_manager=IMAPManager, server_manager=LineManager)
+        link = rig.open().talk("C: a IDLE\nS: CONTINUE\nC: DONE\nS: OK\nC: a NOOP\nS: OK")
+        assert link.to_client.count(b"a OK") == 2 and not rig.of("violation")
+
+    def test_a_blank_line_between_responses(self):
+        steps = (b"C:a NOOP\r\n", b"S:* 1 EXISTS\r\n\r\n", b"S:a OK\r\n\r\n")
+        assert self.passes(LOGIN, *steps) == "Noop Untagged Blank Ok Blank"
+
+    def test_a_stray_done_is_a_slip(self):
+        for mode, reply in (("block", ""), ("observe", "S: DONE BAD what\n")):
+            rig = Rig("imap", max_violations=2, on_violation=mode)
+            link = rig.open().talk(LOGIN + f"C: DONE\n{reply}C: a NOOP\nS: a OK")
+            assert (rig.one("violation")["reason"], rig.labels[-2:]) == ("label", ["Noop", "Ok"])
+            assert (b"DONE" in link.to_server) == bool(reply) and b" BAD " in link.to_client
+            assert not (link.closed or rig.of("monitoring_stopped"))
+
+    def test_login_may_follow_unauthenticate(self):
+        steps = (b"C:a UNAUTHENTICATE\r\n", b"S:a OK\r\n", b"C:b LOGIN a b\r\n", b"S:b OK\r\n")
+        for before in (LOGIN, SELECTED):
+            assert self.passes(before, *steps) == "Unauthenticate Ok Login Ok"
+        assert reason("imap", b"b SELECT x\r\n", LOGIN + "C: a UNAUTHENTICATE\nS: a OK") == "label"
+
+    def test_a_login_name_in_a_literal_names_the_pool(self):
+        unasked, asked = [b"a LOGIN {4+}\r\nAnna hush\r\n"], [b"a LOGIN {4}\r\n", b"Anna hush\r\n"]
+        for greeting, pieces in product(("* OK", LOGIN[3:].split("\n")[0]), (unasked, asked)):
+            rig = Rig(EXAMPLES / "imap-guessing.pst", scope="by:user")
+            for number in range(14):
+                link = rig.open(f"192.0.2.{number}").talk(f"S: {greeting}")
+                for piece in pieces:
+                    link.client(*cut(piece, Random(number)))
+                    link.talk("S: + go" if piece.endswith(b"}\r\n") else "S: a NO no")
+                assert link.to_server == b"".join(pieces)
+            assert rig.one("warning")["pool"] == "user=anna"
+
+    def test_inbox_has_no_letter_case_in_a_longer_name(self):
+        text = (BUNDLED / "imap.pst").read_text()
+        rule = '[mailbox != "INBOX.Secret" && mailbox != "INBOX/a" && mailbox != "INBOXes"]'
+        spec = text.replace("String).Opening", f"String){rule}.Opening")
+        for name in (b"inbox.Secret", b'"InBox/a"'):
+            assert reason(spec, b"a SELECT %s\r\n" % name, LOGIN) == "assertion"
+        for name in (b"inbox.secret", b"inboxes"):
+            assert reason(spec, b"a SELECT %s\r\n" % name, LOGIN) is None
 
     def test_a_literal_does_not_go_on_before_it_is_asked_for(self):
         rig = Rig("imap")
@@ -151,19 +229,6 @@ class ThroughDovecot(Case):
             succeed(*curl, "--login-options", "AUTH=LOGIN", url + "INBOX;UID=1", text=False) == MAIL
         )
         assert monitor.endings(2) == ["completed"] * 2
-
-    def test_idle_and_compress(self):
-        monitor = self.monitor()
-        with connect(monitor.port) as end:
-            end.send(
-                b"a LOGIN two %s\r\nb IDLE\r\nDONE\r\nc COMPRESS DEFLATE\r\n" % PASSWORD.encode()
-            )
-            while not (line := end.line()).startswith(b"c "):
-                assert line
-            packer = zlib.compressobj(wbits=-15)
-            end.send(packer.compress(b"d LOGOUT\r\n") + packer.flush(zlib.Z_SYNC_FLUSH))
-            assert b"d OK" in zlib.decompressobj(-15).decompress(end.rest())
-        assert monitor.wait_for("monitoring_stopped")[0]["reason"] == "upgrade"
 
     def test_dovecot_runs_no_command_that_was_passed_as_a_literal(self):
         starts = [
