@@ -21,6 +21,8 @@ from pstwisted.daemon.reporting import Reporting
 from pstwisted.daemon.service import InOrder, Listening, OnStop
 from pstwisted.daemon.supervisor import Supervisor
 from pstwisted.errors import InputError
+from pstwisted.monitor.gaps import gap_mark
+from pstwisted.report.files import TRACE
 from pstwisted.report.logfile import LogOutput
 from pstwisted.transport.addresses import host_and_port, is_loopback, listen, show_address
 from pstwisted.transport.leantcp import accept_leanly
@@ -152,6 +154,9 @@ class Deployment:
             notify("READY=1")
         elif kind == "line":
             self._reporting.appender.append(*value)
+        elif kind == "died" and self._settings.record:
+            # Its last batch may have held whole conversations.
+            self._reporting.appender.append(TRACE, self._settings.record, gap_mark(None))
         elif kind == "log":
             level = LogLevel.lookupByName(value[0])
             _log.emit(level, "worker {pid}: {text}", pid=worker, text=value[1])

@@ -14,7 +14,7 @@ from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, gatherResults
-from twisted.internet.error import ProcessExitedAlready
+from twisted.internet.error import ProcessDone, ProcessExitedAlready
 from twisted.internet.protocol import ProcessProtocol
 from twisted.logger import Logger
 from twisted.python.failure import Failure
@@ -84,6 +84,8 @@ class _Worker(ProcessProtocol):
                 detail="its worker died",
             )
             supervisor.hear(self.pid, "event", ended)
+        if self.heard and not isinstance(reason.value, ProcessDone):
+            supervisor.hear(self.pid, "died", None)
         supervisor.hear(self.pid, "gone", None)
         supervisor.replace(self, reason)
         self.ended.callback(None)

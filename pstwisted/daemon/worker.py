@@ -24,7 +24,9 @@ from pstwisted.daemon.service import InOrder, Listening
 from pstwisted.errors import InputError
 from pstwisted.language.compiler import compile_spec
 from pstwisted.language.source import Source
+from pstwisted.monitor.gaps import Gaps
 from pstwisted.proxy.networks import Networks
+from pstwisted.report.files import TRACE
 from pstwisted.report.gauges import Gauges
 from pstwisted.report.outputs import Outputs
 from pstwisted.transport.inherited import adopt
@@ -48,6 +50,7 @@ class _Worker(Protocol, Service):
         self._news: list[tuple[str, object]] = []
         self._paused = False
         self._dropped: Counter[str] = Counter()
+        self._gaps: dict[str, Gaps] = {}
         self._gauges: Gauges | None = None
         self._listening: Listening | None = None
         self._closed: Deferred[None] = Deferred()
@@ -97,6 +100,8 @@ class _Worker(Protocol, Service):
         self.tell("ready", None)
 
     def _append(self, kind: str, path: str, line: str, header: str = "") -> None:
+        if kind == TRACE and len(self._news) >= _MAX_WAITING:
+            self._gaps.setdefault(path, Gaps()).add(line)
         self.tell("line", (kind, path, line, header), kind)
 
     def _read(self) -> None:
@@ -120,6 +125,8 @@ class _Worker(Protocol, Service):
     def _flush(self) -> None:
         if self._news and not self._paused:
             news, self._news = self._news, []
+            for path, gaps in self._gaps.items():
+                news += [("line", (TRACE, path, marks, "")) for marks in gaps.marks()]
             self.transport.write(pack(news))
 
     def pauseProducing(self) -> None:

@@ -10,8 +10,10 @@ from collections import Counter
 from unittest.mock import patch
 
 from twisted.internet.task import Clock
+from twisted.internet.testing import StringTransport
 
 from pstwisted import Limits, LineManager
+from pstwisted.daemon import pipe, worker
 from pstwisted.monitor.gaps import Gaps, gap_mark
 from pstwisted.report.files import Appender, Files
 from pstwisted.report.outputs import Outputs
@@ -179,11 +181,28 @@ class Unread(GapCase):
         with connect(monitor.port) as client, listener.accept() as server:
             exchange(client, server, "C: HELP")
             monitor.until(lambda: json_lines(self.path))
-            for worker in monitor.workers:
-                os.kill(worker, signal.SIGKILL)
+            for pid in monitor.workers:
+                os.kill(pid, signal.SIGKILL)
             assert monitor.endings() == ["error"]
         monitor.terminate()
         self.assert_incomplete()
+        assert {"gap": True} in json_lines(self.path)
+
+    def test_workers_that_stop_in_order_leave_no_gap(self):
+        monitor = self.enter(Monitor("game", None, "--workers", 2, "--record", self.path))
+        monitor.terminate()
+        assert self.path.read_text() == ""
+
+    def test_a_worker_whose_parent_is_behind(self):
+        clock, sent = Clock(), StringTransport()
+        one = worker._Worker(clock)
+        one.makeConnection(sent)
+        with patch.object(worker, "_MAX_WAITING", 1):
+            for label in ("Help", "Hint"):
+                one._append("trace", "t", line("a", label))
+        clock.advance(1)
+        (news,) = pipe.Unpacker().feed(sent.value())
+        assert [value[2] for _, value in news] == [line("a", "Help"), gap_mark("a")]
 
 
 class Reading(GapCase):
