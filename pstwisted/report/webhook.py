@@ -81,9 +81,12 @@ class Webhook(Service):
     def __init__(self, reactor: Any, url: str, dropped: Counter[str], client: Any = None) -> None:
         if client is None:
             import treq  # It installs the reactor.
-            from twisted.web.client import Agent
+            from twisted.web.client import Agent, HTTPConnectionPool
 
-            client = treq.client.HTTPClient(Agent(reactor, WebPolicy()))
+            pool: Any = HTTPConnectionPool(reactor, persistent=False)
+            # Twisted would log two lines for each attempt to connect.
+            pool._factory = type("QuietFactory", (pool._factory,), {"noisy": False})
+            client = treq.client.HTTPClient(Agent(reactor, WebPolicy(), pool=pool))
         self._reactor = reactor
         self._destination = Destination(url)
         self._dropped = dropped
