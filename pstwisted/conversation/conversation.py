@@ -291,7 +291,7 @@ class Conversation:
         if self.ending:
             return
         if self.is_ready and self.forwarder.is_judging:
-            self.judge.tick(now)
+            self.judge.tick(now, self.client.stalled or self.server.stalled)
         progress = self.forwarder.progress + self.client.eof + self.server.eof
         quiet, limit = now - self._quiet_since, self.settings.limits.connect_timeout
         if self.stage is CONNECTING and now - self.started >= limit:

@@ -45,7 +45,13 @@ from pstwisted.monitor.cursor import Step
 from pstwisted.monitor.duplex import DuplexCursor
 from pstwisted.monitor.events import Held
 from pstwisted.monitor.limits import BANNED, COMPLETED, Ending
-from pstwisted.monitor.message import FramingError, LimitExceeded, Message, PlainTextExpected
+from pstwisted.monitor.message import (
+    FramingError,
+    LimitExceeded,
+    Message,
+    PlainTextExpected,
+    StrayLine,
+)
 from pstwisted.monitor.recording import Passed, Recorder
 from pstwisted.monitor.variables import Breach
 from pstwisted.transport.outlet import nothing
@@ -119,10 +125,10 @@ class Judge:
         side, self.is_calm = self.sides[party], False
         side.manager.eof, side.manager.reset, side.is_gone = True, reset, gone
 
-    def tick(self, now: float) -> None:
-        """Say once that a party's bytes have waited out of turn for too long."""
+    def tick(self, now: float, is_stalled: bool = False) -> None:
+        """Say once that a party's bytes have waited out of turn, and not for a slow reader."""
         side = self.out_of_turn()
-        if side is None or self._said_held or self.slow_reader():
+        if side is None or self._said_held or is_stalled:
             self._held_since = None
             return
         mark = (side.party, self.cursor.index)
@@ -165,7 +171,8 @@ class Judge:
             self.stop(Ending("limit", limit.party, limit.flag))
 
     def _look_for_calm(self) -> None:
-        is_reading = self.state is READING and self.cursor.recovery is None
+        cursor = self.cursor
+        is_reading = self.state is READING and not (cursor.recovery or cursor.possibilities)
         self.is_calm = is_reading and self.client.is_idle and self.server.is_idle
 
     def catch_up(self) -> None:
@@ -363,9 +370,12 @@ class Judge:
                 step.variables, case.values = step.variables.bind(
                     branch, message, bodies=translates
                 )
-            if branch and branch.assertion:
-                verifying = step.variables.verify(branch, message, self.cursor.policy.helpers)
-                if branch.assertion.calls:
+            if (branch and branch.assertion) or step.others:
+                verifying = step.verify(message, self.cursor.policy.helpers)
+                if any(
+                    s.branch and s.branch.assertion and s.branch.assertion.calls
+                    for s in (step, *step.others)
+                ):
                     case.verdict = Awaited(Deferred.fromCoroutine(verifying), self._wake)
                     self._enter(DECIDING)
                     return
@@ -473,6 +483,8 @@ class Judge:
             self._case = None
             self.withheld += len((message and message.raw) or b"")
         breach.request = manager.current_request()
+        if breach.is_stray and side is self.server and self.rules.max_violations == 1:
+            breach.detail += "; to go on past such lines, give --max-violations 100"
         cursor.violate(side.party, breach, message, index)
         goes_on = cursor.can_go_on(side.party, breach, message, self.rules.max_violations)
         refusal = (
@@ -482,6 +494,10 @@ class Judge:
         )
         if self._recorder:
             self._recorder.breach(side.party, breach, message, index, refused=refusal is not None)
+        if breach.is_stray and goes_on:
+            size = manager.discard()
+            self.withheld, side.early = self.withheld + size, side.early - size
+            return
         if not (message and goes_on) or (withholds and refusal is None):
             is_tls = breach.detail.endswith(PlainTextExpected.TEXT)
             self.stop(
@@ -605,4 +621,6 @@ _WORK: dict[Judging, Callable[[Judge], bool]] = {
 
 
 def _framing(error: FramingError, branch: Branch | None = None) -> Breach:
-    return Breach("framing", str(error), branch)
+    breach = Breach("framing", str(error), branch)
+    breach.is_stray = isinstance(error, StrayLine)
+    return breach

@@ -153,7 +153,7 @@ class Shortcut:
         if not message.plain:
             if message.fault or message.farewell or message.switch or message.cancels is not None:
                 return False
-            if message.aside or message.raw is None:
+            if message.aside or message.outcome or message.raw is None:
                 return False
         given = ANY_NAMES if message.plain else message.given
         if not branch.assertion and given is not None and given.issuperset(branch.needs):

@@ -19,6 +19,7 @@ _KNOWN = [
     "routes",
     "route",
     "label-field",
+    "jsonrpc-version",
     "method",
     "confidence",
     "scope",
@@ -26,7 +27,12 @@ _KNOWN = [
     "anytime",
 ]
 #: The protocol that each directive of the wire format is for.
-_PROTOCOL_OF = {"routes": "http", "route": "http", "label-field": "jsonl"}
+_PROTOCOL_OF = {
+    "routes": "http",
+    "route": "http",
+    "label-field": "jsonl",
+    "jsonrpc-version": "jsonrpc",
+}
 _BLANK = re.compile(rf"(?:{SPACE}|(?:#|//)[^\n]*)*")
 _FREE_TEXT = re.compile(
     r"""(routes?|label-field)[^\S\n]+("[^"\n]+"|[^\s=#][^\n]*?)(?=[^\S\n]+(?:#|//)|\s*?$)""",
@@ -46,6 +52,7 @@ class Directives:
     #: Lines of a route table, which come before those of ``routes``.
     route: tuple[Word, ...] = ()
     label_field: str | None = None
+    jsonrpc_version: str = "2.0"
     method: str | None = None
     confidence: float | None = None
     scope: str | None = None
@@ -99,6 +106,8 @@ def _directives(values: dict[str, Any], places: dict[str, Place]) -> Directives:
 
 
 def _value(name: str, text: str, place: Place) -> object:
+    if name == "jsonrpc-version" and text not in ("2.0", "any"):
+        raise SpecError(place, f"jsonrpc-version is 2.0 or any, not {text}")
     if name in _PROTOCOL_OF:
         return text.removeprefix('"').removesuffix('"')
     if name == "secret":

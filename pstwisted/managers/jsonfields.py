@@ -1,11 +1,12 @@
 """A JSON object's members as payloads, and its method or type as a label."""
 
 import re
+from collections.abc import Container
 from functools import lru_cache
 from typing import Any
 
 from pstwisted.language.automaton import Branch, Spec
-from pstwisted.managers.line import unknown_labels
+from pstwisted.managers.line import best_spelt, unknown_labels
 from pstwisted.monitor.message import Ambiguous, Fields
 
 #: JSON-RPC's members whose own members count as payloads.
@@ -37,7 +38,8 @@ def labels_for(spec: Spec, name: str) -> tuple[str, ...]:
 
 @lru_cache(maxsize=1024)
 def _labels_for(spec: Spec, name: str) -> tuple[str, ...]:
-    return _known(spec).get(fold(name)) or unknown_labels(spec, camel(name))
+    twins = _known(spec).get(fold(name), ())
+    return best_spelt(spec, twins, name, camel(name)) or unknown_labels(spec, camel(name))
 
 
 def in_another_case(members: dict[str, Any], names: dict[str, str]) -> str | None:
@@ -49,11 +51,17 @@ def in_another_case(members: dict[str, Any], names: dict[str, str]) -> str | Non
 
 
 class Members(Fields):
-    """An object's members, and those of its ``params``, ``result`` and ``error``."""
+    """An object's members, and those of its ``params``, ``result`` and ``error``.
 
-    def __init__(self, members: dict[str, Any], label_field: str) -> None:
+    If its ``own`` members are named, any other gives no value: its receiver would not look there.
+    """
+
+    def __init__(
+        self, members: dict[str, Any], label_field: str, own: Container[str] | None = None
+    ) -> None:
         super().__init__()
-        self.add_all(members, "the object")
+        for name, value in members.items():
+            (self.add if own is None or name in own else self.add_rival)(name, value, "the object")
         for envelope in _ENVELOPES:
             inner = members.get(envelope)
             if isinstance(inner, dict):

@@ -3,9 +3,9 @@
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.jsonfields import Members, in_another_case, labels_for
-from pstwisted.managers.jsontext import decode, encode
+from pstwisted.managers.jsontext import BOM, decode, encode
 from pstwisted.managers.line import hidden_break
-from pstwisted.monitor.message import FramingError, Message
+from pstwisted.monitor.message import Message, StrayLine
 from pstwisted.monitor.payloads import holds_secret
 
 
@@ -28,11 +28,13 @@ class JSONLinesManager(ConnectionManager):
         return super().sketch(is_first) | {"label_field": self.label_field if is_first else None}
 
     def lineReceived(self, line: bytes) -> None:
+        if not self._has_spoken:
+            line = line.removeprefix(BOM)
         if not line.strip():
             return
+        if line[0] != 123 and line.lstrip()[0] != 123:
+            raise StrayLine("the line is not a JSON object")
         members, field = decode(line), self.label_field
-        if not isinstance(members, dict):
-            raise FramingError("the line is not a JSON object")
         name, fault = members.get(field), hidden_break(line)
         if not isinstance(name, str):
             given = [key for key in ("error", "result") if members.get(key) is not None]

@@ -7,6 +7,8 @@ from pstwisted.monitor.message import FramingError
 
 #: Turning digits into a number takes quadratic time.
 MOST_DIGITS = 4000
+#: A byte-order mark, which some parties write before their first message.
+BOM = b"\xef\xbb\xbf"
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -19,6 +19,26 @@ def _labels_by_word(spec: Spec) -> dict[str, tuple[str, ...]]:
     return labels
 
 
+def best_spelt(spec: Spec, twins: tuple[str, ...], *spellings: str) -> tuple[str, ...]:
+    """Of labels that all match a name loosely, those that the name offers.
+
+    One with the name's own spelling shuts out the others that go the same way. With no such label,
+    two that stand in one choice are both wrong.
+    """
+    if len(twins) < 2:
+        return twins
+    branches = [branch for branch in spec.branches if branch.label in twins]
+    offered: set[str] = set()
+    for sends in (True, False):
+        theirs = [branch for branch in branches if branch.state.sends is sends]
+        labels = {branch.label for branch in theirs}
+        if exact := [spelling for spelling in spellings if spelling in labels]:
+            offered.add(exact[0])
+        elif len({branch.state for branch in theirs}) == len(theirs):
+            offered |= labels
+    return tuple(sorted(offered, key=lambda label: (label not in spellings, twins.index(label))))
+
+
 def unknown_labels(spec: Spec, label: str) -> tuple[str, ...]:
     """What to call a word that the spec lacks. Where there are secrets, it may be one."""
     sayable = label.isidentifier() and len(label) <= _LONGEST_LABEL and not spec.has_secrets
@@ -47,6 +67,8 @@ class LineManager(ConnectionManager):
         first, *rest = line.rstrip(b"\r").split(None, 1) or [b""]
         word = first.decode("utf-8", "replace")
         labels = _labels_by_word(self.spec).get(word.casefold())
+        if labels and len(labels) > 1:
+            labels = best_spelt(self.spec, labels, word, word.capitalize())
         if labels:
             message = self.deliver(labels, rest[0] if rest else b"")
         elif self.spec.states:

@@ -165,6 +165,10 @@ class MessageReader(LineReceiver):
             self._backlog = None
         return taken
 
+    def discard(self) -> int:
+        """Drop what has been read since the last message. The result is its size."""
+        return len(self.take(self.parsed - self._start))
+
     def _refill(self) -> bool:
         """Put the backlog behind what is pending. False says that only the party can add more."""
         if not self._backlog:
@@ -185,14 +189,16 @@ class MessageReader(LineReceiver):
                 end = pending.find(self._mark, at)
                 if end < 0:
                     if len(pending) - at >= self.MAX_LENGTH:
-                        self._refuse_line()
+                        self._read_long_line()
+                        continue
                     if self._has_line(len(pending) - at) and self._refill():
                         continue
                     self.starved = True
                     return None
+                if end + len(self._mark) - at > self.MAX_LENGTH:
+                    self._read_long_line()
+                    continue
                 self.parsed = end + len(self._mark)
-                if self.parsed - at > self.MAX_LENGTH:
-                    self._refuse_line()
                 if end > at and pending[end - 1] == 13 and self.delimiter == b"\r\n":
                     end -= 1
                 self.lineReceived(pending[at:end])  # type: ignore[no-untyped-call]
@@ -213,7 +219,7 @@ class MessageReader(LineReceiver):
             else:
                 return None
             size = self.parsed - self._start
-            if at != self._start and size > self.limits.max_message:
+            if at > self._start and size > self.limits.max_message:
                 raise LimitExceeded(self.party, "max-message")
             if message := self.delivered:
                 return self.complete(message)
@@ -245,7 +251,8 @@ class MessageReader(LineReceiver):
         found, self._searched = backlog.find(self._mark[-1], self._searched), len(backlog)
         return found >= 0
 
-    def _refuse_line(self) -> None:
+    def _read_long_line(self) -> None:
+        """A line is over the limit. A manager that can do without it goes into raw mode here."""
         self.lineLengthExceeded(self.peek(self.MAX_LENGTH))
         raise LimitExceeded(self.party, "max-line")
 

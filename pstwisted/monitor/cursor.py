@@ -7,12 +7,13 @@ three raise `Breach`, and move nothing.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 from pstwisted.errors import printable
+from pstwisted.language.assertions import Helpers
 from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import Party
 from pstwisted.language.sorts import to_wire
@@ -29,6 +30,7 @@ from pstwisted.monitor.events import (
 from pstwisted.monitor.exchanges import Exchange
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.policy import Policy
+from pstwisted.monitor.possibilities import Possibility
 from pstwisted.monitor.recovery import Recovery, ReplyKind
 from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
 from pstwisted.stats.store import pool_name
@@ -42,7 +44,7 @@ _RECENT = 8
 class Step:
     """What `Cursor.locate` found for a message. One with no ``branch`` passes unjudged."""
 
-    __slots__ = ("branch", "exchange", "recovery", "variables")
+    __slots__ = ("branch", "exchange", "others", "possibility", "recovery", "variables")
 
     def __init__(
         self,
@@ -57,6 +59,21 @@ class Step:
         #: Those that its assertion sees. The caller adds the message's own.
         self.variables = variables
         self.recovery = recovery
+        #: While a call's outcome is unknown: where this step starts, and the steps from each other
+        #: place where the conversation may be. The message has to pass all of them.
+        self.possibility: Possibility | None = None
+        self.others: Sequence[Step] = ()
+
+    async def verify(self, message: Message, helpers: Helpers) -> bool:
+        """Check its assertion, and bind and check the others. False: a value is not at hand."""
+        is_checked = True
+        for step in (self, *self.others):
+            if branch := step.branch:
+                if step is not self:
+                    step.variables = step.variables.bind(branch, message)[0]
+                if branch.assertion:
+                    is_checked &= await step.variables.verify(branch, message, helpers)
+        return is_checked
 
 
 class Cursor:
@@ -301,6 +318,8 @@ class Cursor:
 
     def can_go_on(self, party: Party, breach: Breach, message: Message | None, most: int) -> bool:
         """Whether a breach that was just reported is a slip, with ``most`` violations allowed."""
+        if breach.is_stray:
+            return party == "server" and self.violations < most
         is_readable = message and not message.fault and breach.reason != "framing"
         return bool(is_readable and party == "client" and self.awaited and self.violations < most)
 

@@ -7,12 +7,17 @@ none of them waits if its sender's turn may yet allow it, and is otherwise a vio
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.monitor.cursor import Cursor, Step
-from pstwisted.monitor.exchanges import Exchange, Exchanges
+from pstwisted.monitor.events import Oversized
+from pstwisted.monitor.exchanges import CANCELLED, Exchange, Exchanges
 from pstwisted.monitor.limits import Limits
 from pstwisted.monitor.message import Message
+from pstwisted.monitor.possibilities import Possibility, merged, with_late_answer, without_answer
 from pstwisted.monitor.recovery import Reply, ReplyKind, states_after_label
 from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
 from pstwisted.stats.tally import Tally
@@ -30,6 +35,10 @@ class DuplexCursor(Cursor):
     #: Messages have ids, so either party may be heard at any time.
     is_paired = False
     _reply_kind: ReplyKind | None = None
+    #: While a call's outcome is unknown: where the conversation may be, ``state`` first.
+    possibilities: list[Possibility] | None = None
+    #: The party that made that call.
+    _caller: Party = "client"
 
     def allow_exchanges(self, answer_labels: frozenset[str], max_pending: int) -> None:
         """This comes before the first message."""
@@ -61,7 +70,8 @@ class DuplexCursor(Cursor):
 
     @property
     def retained(self) -> int:
-        return self.variables.size + (self.exchanges.size if self.exchanges else 0)
+        others = sum(each.variables.size for each in (self.possibilities or ())[1:])
+        return self.variables.size + others + (self.exchanges.size if self.exchanges else 0)
 
     # Finding a message's branch
 
@@ -73,7 +83,7 @@ class DuplexCursor(Cursor):
         answered = self._open_exchanges.answered_by(party, message)
         step = self._as_answer(party, message, answered) if answered else None
         if not (step or message.answers):
-            step = self._as_new(party, message)
+            step = (self._in_every if self.possibilities else self._as_new)(party, message)
         if step:
             return step
         if answered:
@@ -102,12 +112,66 @@ class DuplexCursor(Cursor):
 
     def _as_answer(self, party: Party, message: Message, exchange: Exchange) -> Step | None:
         variables = self.variables if exchange.before else exchange.variables
+        if self._leaves_unknown(message, exchange):
+            return Step(None, variables, exchange=exchange)
+        if exchange.before and self.possibilities:
+            return self._answer_in_every(party, message, exchange)
         branch = exchange.state and self._branch(self._state_of(exchange), party, message)
         if exchange.is_slip and self._reply_kind and self._reply_kind(message) is Reply.REFUSAL:
             branch = None
         if branch or exchange.is_slip or exchange.state is None:
             return Step(branch or None, variables, exchange=exchange)
         return None
+
+    def _leaves_unknown(self, answer: Message, exchange: Exchange) -> bool:
+        """Whether it does not tell how the call went. A task does not, where failure matters."""
+        if answer.task is None or not answer.answers:
+            return bool(answer.oversize)
+        state = self._state_of(exchange)
+        return "ToolError" in state.by_label and not self.policy.onward[state.id]
+
+    def _answer_in_every(self, party: Party, message: Message, exchange: Exchange) -> Step | None:
+        """An answer rules out the possibilities that have no branch for it."""
+        steps = []
+        for each in self.possibilities or ():
+            branch = self._branch(each.state, party, message) if each.before else None
+            if branch or not each.before:
+                steps.append(Step(branch, each.variables, exchange=exchange))
+                steps[-1].possibility = each
+        return _led_by(next((step for step in steps if step.branch), None), steps)
+
+    def _in_every(self, party: Party, message: Message) -> Step | None:
+        """The caller's message must fit every possibility. The other party's rules some out."""
+        possibilities = self.possibilities or []
+        branches = [self._branch(each.state, party, message) for each in possibilities]
+        if not any(branches):
+            return self._as_new(party, message)
+        if self._open_exchanges.holder and self.turn != party:
+            return None
+        beside, steps = self._beside_main(party, message), []
+        for each, branch in zip(possibilities, branches, strict=True):
+            if branch:
+                steps.append(Step(branch, each.variables))
+            elif beside:
+                steps.append(Step(beside.branch, beside.variables, exchange=beside.exchange))
+            elif party == self._caller:
+                breach = self._misfit(party, message, each.state)
+                breach.detail += ", as may be so while a call's outcome is unknown"
+                raise breach
+            else:
+                continue
+            steps[-1].possibility = each
+        in_main = [(step, step.branch) for step in steps if step.branch and not step.exchange]
+        step, branch = next((p for p in in_main if self._decides(p[1].next, party)), in_main[0])
+        self._check_request(party, message, branch, None)
+        return _led_by(step, steps)
+
+    def _decides(self, state: State, requester: Party) -> bool:
+        """Whether a request that leads to that state has an answer which decides what follows."""
+        is_theirs = state.sender(self.policy.role) == OTHER_PARTY[requester]
+        return is_theirs and not (
+            self.policy.onward[state.id] and self._is_answer(state, requester)
+        )
 
     def _as_new(self, party: Party, message: Message) -> Step | None:
         step = self._in_main(party, message)
@@ -147,6 +211,10 @@ class DuplexCursor(Cursor):
         if message.id is not None:
             if (party, message.id) in self._open_exchanges.pending:
                 raise Breach("label", "its id is that of a request which still awaits its answer")
+            if (party, message.id) in self._open_exchanges.cancelled:
+                raise Breach(
+                    "label", "its id is that of a cancelled request, which may be answered"
+                )
             self._open_exchanges.require_room(party)
         elif self.answer_labels and not exchange and self._is_answer(branch.next, party):
             if self._open_exchanges.holder is None:
@@ -157,7 +225,8 @@ class DuplexCursor(Cursor):
     def _is_answer(self, state: State, requester: Party) -> bool:
         """Whether all that can come in that state is an answer to the requester."""
         is_theirs = state.sender(self.policy.role) == OTHER_PARTY[requester]
-        return is_theirs and (not self.answer_labels or state.by_label.keys() <= self.answer_labels)
+        labels = self.answer_labels
+        return is_theirs and (not labels or state.by_label.keys() - labels <= {CANCELLED})
 
     def _ends(self, branch: Branch) -> bool:
         return not branch.next.branches or branch.next in self.policy.spec.anytime
@@ -178,7 +247,7 @@ class DuplexCursor(Cursor):
     ) -> bool:
         """Do all that `advance` would but the counting; or, for any other message, nothing."""
         exchanges, state = self.exchanges, branch.next
-        if exchanges is None or message.answers is None:
+        if exchanges is None or message.answers is None or message.outcome or message.oversize:
             return False
         if answered:
             exchanges.remove(answered)
@@ -187,6 +256,7 @@ class DuplexCursor(Cursor):
         if (
             not (onward and self._is_answer(state, party) and exchanges.has_room)
             or key in exchanges.pending
+            or key in exchanges.cancelled
             or state.live
         ):
             return False
@@ -202,7 +272,13 @@ class DuplexCursor(Cursor):
         exchange, branch = step.exchange, step.branch
         if branch and self.is_paired and self.recovery and (exchange is None or exchange.before):
             self.recovery = step.recovery = None
-        if exchange is None:
+        if step.possibility:
+            self.state, self.variables = step.possibility.state, step.possibility.variables
+        if exchange and exchange.before and self._leaves_unknown(message, exchange):
+            tally, self.index = None, self.index + 1
+            self._open_exchanges.remove(exchange)
+            self._go_on_without_answer(OTHER_PARTY[party], exchange)
+        elif exchange is None:
             before = (self.state, self.variables)
             tally = super().advance(party, message, step)
             if branch and message.id is not None:
@@ -220,9 +296,65 @@ class DuplexCursor(Cursor):
             self._open_exchanges.remove(exchange)
             if branch and exchange.is_anytime:
                 self._go_on(party, message, branch, exchange, step.variables)
+            elif branch and self.possibilities:
+                self._take_late(exchange, message.labels, step.variables)
+        if step.possibility:
+            moved = (self._moved(party, message, each) for each in (step, *step.others))
+            self._may_be(merged(moved))
         if message.cancels is not None:
-            self._cancel(party, message)
+            for cancelled in self._open_exchanges.cancel(party, message.cancels):
+                self._cancel(party, cancelled)
+        if message.oversize:
+            self.emit(Oversized, index=self.index, party=party, size=message.oversize)
+        elif exchange and self.possibilities and not branch and message.task is not None:
+            self._open_exchanges.start_task((OTHER_PARTY[party], message.task), exchange)
+        if message.outcome:
+            self._end_task(OTHER_PARTY[party], message.outcome)
         return tally
+
+    def _moved(self, party: Party, message: Message, step: Step) -> Possibility:
+        start, branch = step.possibility, step.branch
+        assert start
+        if branch is None or branch.state is not start.state:
+            return start
+        after = start.after(branch, step.variables)
+        if message.answers:
+            return after
+        if message.id is None or branch.next.sender(self.policy.role) != OTHER_PARTY[party]:
+            return replace(after, before=start.before)
+        if self._decides(branch.next, party):
+            return replace(after, before=(start.state, start.variables))
+        return after.after(branch.next.branches[0], step.variables)
+
+    def _may_be(self, possibilities: list[Possibility]) -> None:
+        first = next((each for each in possibilities if each.before), possibilities[0])
+        self.state, self.variables, self.recovery = first.state, first.variables, None
+        others = [each for each in possibilities if each is not first]
+        self.possibilities = [first, *others] if others else None
+        if (holder := self._open_exchanges.holder) and not others:
+            # What was awaited may have been ruled out.
+            holder.before = first.before
+            self._open_exchanges.holder = holder if first.before else None
+
+    def _go_on_without_answer(self, caller: Party, call: Exchange) -> None:
+        known = self.possibilities or [Possibility(self.state, self.variables, call.before)]
+        self._caller, call.before = caller, None
+        call.state = self.state
+        self._may_be(without_answer(known, call, self.answer_labels))
+
+    def _take_late(self, call: Exchange, labels: tuple[str, ...], payloads: Variables) -> None:
+        if self.possibilities:
+            self._may_be(with_late_answer(self.possibilities, call, labels, payloads))
+
+    def _end_task(self, caller: Party, outcome: Message) -> None:
+        """An outcome that the spec would not accept as an answer leaves the call's unknown."""
+        call = self._open_exchanges.end_task((caller, outcome.id))
+        branch = call.state.branch_for(outcome.labels) if call and call.state else None
+        if call and branch:
+            with suppress(Exception):
+                is_unknown = outcome.payload is None
+                if is_unknown or call.variables.surely_pass(branch, outcome):
+                    self._take_late(call, outcome.labels, call.variables.bind(branch, outcome)[0])
 
     def _open(
         self, party: Party, message: Message, branch: Branch, before: tuple[State, Variables]
@@ -259,16 +391,24 @@ class DuplexCursor(Cursor):
         is_request &= branch.next.sender(self.policy.role) != party
         self._open_exchanges.add(exchange, (party, message.id) if is_request else None)
 
-    def _cancel(self, party: Party, message: Message) -> None:
-        exchange = self._open_exchanges.cancel((party, message.cancels))
-        if exchange and exchange.before:
-            # No answer need come, so the main state goes back to where the request found it.
-            self.state, self.variables = exchange.before
-            exchange.before = None
+    def _cancel(self, party: Party, exchange: Exchange) -> None:
+        state = exchange.state and self._state_of(exchange)
+        branch = state.by_label.get(CANCELLED) if state else None
+        if branch:
+            self.index -= 1  # The cancellation is one message, though it takes two branches.
+            self.count(branch)
+        if exchange.before:
+            self._go_on_without_answer(party, exchange)
+        if branch:
+            self._take_late(exchange, (CANCELLED,), NO_VARIABLES)
+            exchange.state = None
 
     def slip(
         self, breach: Breach, message: Message, reply_kind: ReplyKind | None, *, withheld: bool
     ) -> None:
+        if self.possibilities and withheld:
+            return
+        self.possibilities = None
         is_beside = breach.branch is not None and breach.branch.state is not self.state
         if withheld or not self.is_paired:
             if not (self.exchanges and is_beside):
@@ -296,3 +436,9 @@ class DuplexCursor(Cursor):
             if branch:
                 self.variables = self.variables.without(branch)
         self._open_exchanges.add(exchange, ("client", message.id))
+
+
+def _led_by(step: Step | None, steps: list[Step]) -> Step | None:
+    if step:
+        step.others = [other for other in steps if other is not step]
+    return step

@@ -283,6 +283,22 @@ class Held(Event):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Oversized(Event):
+    """An answer of ``size`` bytes was over ``--max-line``. Under ``block`` its call fails."""
+
+    event = "oversized"
+    index: int
+    party: str
+    size: int
+
+    def describe(self) -> str:
+        return (
+            f"message {self.index}, an answer of {self.size} bytes from the {self.party}, "
+            "is over --max-line and was not read"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
 class SessionEnded(Event):
     event = "session_ended"
     reason: str
@@ -319,7 +335,7 @@ def is_trouble(event: Event) -> bool:
         return event.reason in ("error", "upstream_unavailable", "limit") and event.limit != "ban"
     if isinstance(event, MonitoringStopped):
         return event.reason in ("limit", "error")
-    return isinstance(event, Violation | Held | Banned) or is_alarm(event)
+    return isinstance(event, Violation | Held | Oversized | Banned) or is_alarm(event)
 
 
 def expected_phrase(labels: tuple[str, ...]) -> str:

@@ -7,8 +7,8 @@ whose answer decides what may follow: it holds the main state, and its answer is
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import TypeAlias
 
 from pstwisted.language.automaton import State
@@ -18,6 +18,11 @@ from pstwisted.monitor.variables import NO_VARIABLES, Variables
 
 #: The party that sent a request, and its id. Each party has its own ids.
 Key: TypeAlias = tuple[Party, Hashable]
+
+#: The label of the branch that a request takes, in place of an answer, when it is cancelled.
+CANCELLED = "Cancelled"
+#: About how many bytes it takes to remember a cancelled request, or a task.
+_REMEMBERED = 400
 
 
 class Exchange:
@@ -44,18 +49,20 @@ class Exchanges:
         self.pending: dict[Key, Exchange] = {}
         #: Those of ``anytime`` that wait for a message with no id, the oldest first.
         self.unpaired: list[Exchange] = []
-        #: An answer to one of these may still come. The oldest are forgotten.
-        self._cancelled: OrderedDict[Key, Exchange] = OrderedDict()
+        #: An answer to one of these may still come, so their ids cannot be used again.
+        self.cancelled: dict[Key, Exchange] = {}
+        #: The requests whose outcome a task is to give, by their sender and the task.
+        self._tasks: dict[Key, Exchange] = {}
         #: The latest that holds the main state.
         self.holder: Exchange | None = None
-        #: The length of the text in their variables.
+        #: About how many bytes they take, beyond what ``--max-pending`` bounds.
         self.size = 0
 
     def answered_by(self, party: Party, message: Message) -> Exchange | None:
         if message.id is None or message.answers is False:
             return None
         key = (OTHER_PARTY[party], message.id)
-        return self.pending.get(key) or self._cancelled.get(key)
+        return self.pending.get(key) or self.cancelled.get(key)
 
     def owing(self, role: Party) -> Party | None:
         """The party that the oldest open exchange is waiting for."""
@@ -78,7 +85,7 @@ class Exchanges:
         if key is None:
             self.unpaired.append(exchange)
             return
-        if earlier := self._cancelled.get(key) or self.pending.get(key):
+        if earlier := self.cancelled.get(key) or self.pending.get(key):
             self.remove(earlier)
         self.pending[key] = exchange
         if exchange.before:
@@ -87,7 +94,9 @@ class Exchanges:
     def remove(self, exchange: Exchange) -> None:
         key = exchange.key
         if key is not None:
-            found = self.pending.pop(key, None) or self._cancelled.pop(key, None)
+            found = self.pending.pop(key, None)
+            if not found and (found := self.cancelled.pop(key, None)):
+                self.size -= _REMEMBERED
         else:
             found = exchange if exchange in self.unpaired else None
             if found:
@@ -97,13 +106,35 @@ class Exchanges:
         if self.holder is exchange:
             self.holder = None
 
-    def cancel(self, key: Key) -> Exchange | None:
-        """Stop waiting for a request's answer."""
-        exchange = self.pending.pop(key, None)
-        if exchange:
-            self._cancelled[key] = exchange
-            if self.holder is exchange:
-                self.holder = None
-            if len(self._cancelled) > self._most:
-                self.remove(next(iter(self._cancelled.values())))
+    def cancel(self, party: Party, id: Hashable) -> list[Exchange]:
+        """Stop waiting for the answer to each request that a receiver could take that id for."""
+        number = _as_number(id)
+        ids = [id, number, str(number)]
+        if self.holder and self.holder.key and _as_number(self.holder.key[1]) == number:
+            ids.append(self.holder.key[1])
+        found = []
+        for each in ids:
+            if exchange := self.pending.pop((party, each), None):
+                found.append(exchange)
+                self.cancelled[party, each] = exchange
+                self.size += _REMEMBERED
+                if self.holder is exchange:
+                    self.holder = None
+        return found
+
+    def start_task(self, key: Key, exchange: Exchange) -> None:
+        self.end_task(key)
+        self._tasks[key] = exchange
+        self.size += _REMEMBERED + exchange.variables.size
+
+    def end_task(self, key: Key) -> Exchange | None:
+        if exchange := self._tasks.pop(key, None):
+            self.size -= _REMEMBERED + exchange.variables.size
         return exchange
+
+
+def _as_number(id: Hashable) -> Hashable:
+    """Some receivers take the ids ``"1"`` and ``1`` for the same."""
+    with suppress(ValueError):
+        return int(id) if isinstance(id, str) else id
+    return id

@@ -44,6 +44,10 @@ class PlainTextExpected(FramingError):
         super().__init__(f"this is a {self.TEXT}")
 
 
+class StrayLine(FramingError):
+    """A line that is no message, such as a banner. What follows it can still be read."""
+
+
 class LimitExceeded(Exception):
     """A party went past the limit that ``flag`` sets."""
 
@@ -119,7 +123,11 @@ class Fields(dict[str, Any]):
         return False
 
     def values_for(self, branch: Branch, missing: object) -> list[Any]:
-        return [self.value_of(name, missing) for name in branch.names]
+        values = [self.value_of(name, missing) for name in branch.names]
+        for at, param in enumerate(branch.params if branch.has_optional else ()):
+            if values[at] is missing and param.asserted and param.name.casefold() in self._seen:
+                values[at] = Ambiguous("it is given in a way that only some receivers would see")
+        return values
 
     def value_of(self, name: str, missing: object) -> Any:
         clash = name not in self._fixed and self._clashes.get(name.casefold())
@@ -187,6 +195,12 @@ class Message:
     may_answer_nothing = False
     #: The id of its sender's request that it withdraws.
     cancels: Hashable = None
+    #: The task that an answer has started in place of giving a result, or that a request asks for.
+    task: Hashable = None
+    #: How a task has ended, as an answer whose id is the task.
+    outcome: Message | None = None
+    #: The size of an answer that was over ``--max-line``. Only its id is known.
+    oversize = 0
     #: It belongs to the protocol's framing, and passes without the spec.
     aside = False
     #: The messages of a batch, which this one only carries. ``in_batch`` marks each of them.

@@ -27,6 +27,13 @@ class Unknown:
 UNKNOWN = Unknown()
 
 
+@dataclass(frozen=True)
+class Unanswered:
+    """A value that depends on the answer to a ``call``, which has not come."""
+
+    call: object
+
+
 def select(branch: Branch, message: Message) -> list[object]:
     """The unconverted value for each of the branch's parameters."""
     params, payload = branch.params, message.payload

@@ -102,6 +102,8 @@ class Recorder:
         fault: dict[str, Any] = {"reason": breach.reason, "detail": breach.detail}
         if breach.request:
             fault["request"] = breach.request
+        if breach.is_stray:
+            fault["stray"] = True
         if index is not None:
             fault["index"] = index
         elif breach.branch:
@@ -172,6 +174,12 @@ def _add_pairing(record: dict[str, Any], message: Message) -> None:
         record["may_answer_nothing"] = True
     if message.cancels is not None:
         record["cancels"] = message.cancels
+    if message.answers and message.task is not None:
+        record["task"] = message.task
+    if message.outcome:
+        record["outcome"] = {"task": message.outcome.id, "labels": list(message.outcome.labels)}
+    if message.oversize:
+        record["oversize"] = message.oversize
 
 
 def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> None:

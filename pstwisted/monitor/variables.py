@@ -20,6 +20,8 @@ class Breach(Exception):
     state: State | None = None
     #: It only follows from the violation before it, and is no violation of its own.
     is_consequence = False
+    #: The bytes are a line that is no message, and the conversation can go on without it.
+    is_stray = False
 
     def __init__(self, reason: str, detail: str, branch: Branch | None = None) -> None:
         super().__init__(detail)
@@ -95,6 +97,8 @@ class Variables:
         values = payloads.convert_all(branch, message, payloads.select(branch, message))
         if branch.assertion is None:
             return True
+        if payloads.Unanswered in map(type, self.values.values()):
+            return False
         return bool(branch.assertion.holds_at_once({**self.values, **values}))
 
     def without(self, branch: Branch) -> Variables:
@@ -111,6 +115,9 @@ class Variables:
             values[name] = value = self.values.get(name, payloads.UNKNOWN)
             if value is payloads.UNKNOWN:
                 return False
+            if type(value) is payloads.Unanswered:
+                detail = f"{name} depends on the answer to a call, which has not come"
+                raise Breach("assertion", detail, branch)
         try:
             if await assertion.holds({**values, EARLY: message.early}, helpers):
                 return True

@@ -17,6 +17,7 @@ from pstwisted.language.automaton import Branch, Spec, State
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.channels import ChannelManager, InProcess
 from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.exchanges import CANCELLED
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.variables import NO_VARIABLES, Variables
 from pstwisted.offline.chain import probabilities
@@ -104,7 +105,10 @@ class DuplexPeer(ConnectionManager):
         )
 
     async def _compose(self, state: State, variables: Variables, answered: Hashable) -> Message:
-        (branch,) = self._random.choices(state.branches, probabilities(state))
+        weights = [*probabilities(state)]
+        if answered is not None and CANCELLED in state.by_label and len(weights) > 1:
+            weights[state.by_label[CANCELLED].position] = 0  # It is no message.
+        (branch,) = self._random.choices(state.branches, weights if any(weights) else None)
         message = Message(branch.label, await self._peer.payload(branch, dict(variables.values)))
         answers = self.peer.answer_labels
         if branch.label in answers:

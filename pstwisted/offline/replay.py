@@ -12,7 +12,7 @@ from pstwisted.language.sorts import TEXT_SORTS
 from pstwisted.managers.http import HTTPManager
 from pstwisted.managers.registry import ManagerClass, infer_role
 from pstwisted.monitor.branchevents import bus_for
-from pstwisted.monitor.cursor import Cursor
+from pstwisted.monitor.cursor import Cursor, Step
 from pstwisted.monitor.duplex import DuplexCursor
 from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.helpers import absent_helpers
@@ -20,7 +20,7 @@ from pstwisted.monitor.message import Message
 from pstwisted.monitor.payloads import UNKNOWN
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.monitor.recording import signature
-from pstwisted.monitor.variables import Breach, Variables
+from pstwisted.monitor.variables import Breach
 from pstwisted.offline.spelling import folding
 from pstwisted.offline.spread import Spread
 from pstwisted.offline.trace import Record
@@ -128,7 +128,11 @@ class Replay:
             message.early, message.aside = bool(fields.get("early")), bool(fields.get("aside"))
             message.id, message.cancels = fields.get("id"), fields.get("cancels")
             message.may_answer_nothing = bool(fields.get("may_answer_nothing"))
-            message.answers = fields.get("answers")
+            message.answers, message.task = fields.get("answers"), fields.get("task")
+            message.oversize = fields.get("oversize", 0)
+            if outcome := fields.get("outcome"):
+                message.outcome = Message(tuple(outcome["labels"]), None)
+                message.outcome.id = outcome["task"]
             if message.id is not None and message.answers is None and self._manager.answer_labels:
                 message.answers = not self._manager.answer_labels.isdisjoint(labels)
         message.farewell = (
@@ -148,23 +152,24 @@ class Replay:
             step = cursor.locate(party, message, may_wait=False)
             assert step
             if branch := step.branch:
-                if fault and fault.get("branch") == signature(branch):
-                    raise Breach(fault["reason"], str(fault.get("detail", "")), branch)
+                for each in (step, *step.others) if fault else ():
+                    if each.branch and fault.get("branch") == signature(each.branch):
+                        raise Breach(fault["reason"], str(fault.get("detail", "")), each.branch)
                 message.payload = _payload(branch, record)
                 step.variables = step.variables.bind(branch, message)[0]
-                if branch.assertion:
-                    await self._verify(cursor, party, step.variables, branch, message)
+                if branch.assertion or step.others:
+                    await self._verify(cursor, party, step, message)
         except Breach as breach:
             breach.request = str(fault["request"]) if fault.get("request") else None
             is_unframed = breach.reason == "framing" and not fault.keys() & {"branch", "index"}
             cursor.violate(party, breach, None if is_unframed else message, fault.get("index"))
             if not breach.is_consequence:
                 self.on_unjudged(cursor.session, party, message)
-            if cursor.can_go_on(party, breach, message, self._max_violations):
+            if not cursor.can_go_on(party, breach, message, self._max_violations):
+                self._end(cursor, "violation")
+            elif not breach.is_stray:
                 withheld = bool(record.fields.get("refused"))
                 cursor.slip(breach, message, self._manager.reply_kind, withheld=withheld)
-            else:
-                self._end(cursor, "violation")
             return
         self._join_pool(cursor, record, message, step.branch)
         if record.fields.get("refused"):
@@ -177,11 +182,9 @@ class Replay:
         if not cursor.awaited:
             self._linger(cursor)
 
-    async def _verify(
-        self, cursor: Cursor, party: Party, variables: Variables, branch: Branch, message: Message
-    ) -> None:
+    async def _verify(self, cursor: Cursor, party: Party, step: Step, message: Message) -> None:
         try:
-            self.unverified += not await variables.verify(branch, message, self.policy.helpers)
+            self.unverified += not await step.verify(message, self.policy.helpers)
         except Breach as breach:
             if not self._counting:
                 raise
@@ -211,7 +214,9 @@ class Replay:
         if reason == "framing" and "branch" in fault:
             message.fault = detail
         elif reason == "framing":
-            raise Breach(reason, detail)
+            breach = Breach(reason, detail)
+            breach.is_stray = fault.get("stray") is True
+            raise breach
 
     def _linger(self, cursor: Cursor) -> None:
         self._lingering[cursor.session] = self._open.pop(cursor.session)

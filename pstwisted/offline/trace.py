@@ -29,6 +29,9 @@ _OPTIONAL: dict[str, tuple[Any, str]] = {
     "id": (str | int, "text or a whole number"),
     "cancels": (str | int, "text or a whole number"),
     "answers": (bool, "true or false"),
+    "task": (str, "text"),
+    "outcome": (dict, "an object"),
+    "oversize": (int, "a whole number"),
 }
 
 
@@ -137,4 +140,10 @@ def _record(number: int, fields: Any) -> Record:
         fault.get("reason") not in VIOLATION_REASONS or not isinstance(fault.get("index", 0), int)
     ):
         raise ValueError('"fault" is not as --record writes it')
+    if (outcome := fields.get("outcome")) is not None and not (
+        isinstance(outcome.get("task"), str)
+        and isinstance(labels := outcome.get("labels"), list)
+        and all(isinstance(each, str) for each in labels)
+    ):
+        raise ValueError('"outcome" is not as --record writes it')
     return Record(number, str(session), party, label, fields)

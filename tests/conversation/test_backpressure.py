@@ -76,6 +76,11 @@ class SlowReaders(Case):
         self.resume()
         assert link.server(*[answer] * 99).to_client == answer * 100
 
+    def test_under_observe_it_is_not_blamed_for_requests_sent_ahead(self):
+        self.start("http", "http", "", "client", "observe").client(GET * 3)
+        self.rig.wait(60)
+        assert self.rig.of("held") == []
+
     def test_the_idle_timeout_blames_the_reader(self):
         self.start("jsonrpc", "jsonrpc", "", "server", idle_timeout=20).client(NOTICE * 500)
         self.rig.wait(21)
