@@ -10,8 +10,8 @@ from statistics import median
 
 from benchmarks.common import print_table
 from pstwisted import load_spec
+from pstwisted.analysis.sensitivity import false_alarms
 from pstwisted.monitor.policy import Policy
-from pstwisted.offline.sensitivity import false_alarms
 from pstwisted.stats.registry import METHODS
 from tests.support.choices import CHANGED, SPECIFIED, Stream
 

@@ -15,6 +15,8 @@ from twisted.internet.interfaces import IProtocol, IProtocolFactory
 from twisted.internet.protocol import Factory, Protocol
 from twisted.internet.task import Clock
 
+from pstwisted.analysis.duplexpeer import Simulated
+from pstwisted.analysis.peer import Payloads, Peer
 from pstwisted.conversation.conversation import Conversation
 from pstwisted.conversation.settings import Outcome, StartTLS
 from pstwisted.errors import InputError
@@ -23,8 +25,6 @@ from pstwisted.managers.channels import InProcess
 from pstwisted.monitor.events import Event, SessionEnded
 from pstwisted.monitor.limits import Ending, Limits
 from pstwisted.monitor.policy import SpecLike, as_spec
-from pstwisted.offline.duplexpeer import Simulated
-from pstwisted.offline.peer import Payloads, Peer
 from pstwisted.proxy.factory import MonitorFactory, MonitorOptions
 from pstwisted.transport.blocking import RemoteServer
 

@@ -14,10 +14,10 @@ from pathlib import Path
 from random import Random
 
 from pstwisted import JSONLinesManager, SpecError, parse_spec
+from pstwisted.analysis.generate import generate
 from pstwisted.language.loader import BUNDLED
-from pstwisted.offline.generate import generate
-from pstwisted.offline.refit import refit
-from pstwisted.offline.spread import Spread
+from pstwisted.learning.refit import refit
+from pstwisted.traffic.spread import Spread
 from tests.support.base import pstmonitor
 from tests.support.captures import LINKS, connection, pcap, pcapng
 from tests.support.rig import Rig, cut, logged

@@ -6,15 +6,15 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 from typing import Any
 
+from pstwisted.analysis.analyze import Analysis, Estimate, Quantity
 from pstwisted.cli import traffic
 from pstwisted.cli.counting import count
 from pstwisted.cli.terminal import Progress, note, plural, table
 from pstwisted.daemon import flags
 from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import OTHER_PARTY
-from pstwisted.offline.analyze import Analysis, Estimate, Quantity
-from pstwisted.offline.replay import Replay
 from pstwisted.stats.method import Tuning
+from pstwisted.traffic.replay import Replay
 
 
 def add_flags(parser: ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from pstwisted.analysis.sensitivity import describe_runs, false_alarms
 from pstwisted.cli.terminal import plural, table
 from pstwisted.daemon import flags, serveflags
 from pstwisted.daemon.dryrun import dry_run
@@ -10,7 +11,6 @@ from pstwisted.language.directives import OTHER_PARTY
 from pstwisted.managers.registry import require_offered
 from pstwisted.monitor.helpers import absent_helpers
 from pstwisted.monitor.policy import Judging, Policy
-from pstwisted.offline.sensitivity import describe_runs, false_alarms
 from pstwisted.stats.wilson import wilson_interval
 
 

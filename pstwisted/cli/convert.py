@@ -3,14 +3,14 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import PurePath
 
+from pstwisted.analysis.generate import generate
+from pstwisted.analysis.graph import to_dot, to_mermaid
+from pstwisted.analysis.plot import plot
+from pstwisted.analysis.series import read_series
 from pstwisted.cli.terminal import note
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import OTHER_PARTY
-from pstwisted.offline.generate import generate
-from pstwisted.offline.graph import to_dot, to_mermaid
-from pstwisted.offline.plot import plot
-from pstwisted.offline.series import read_series
 from pstwisted.textfiles import read_text, write_text
 
 

@@ -9,9 +9,9 @@ from pstwisted.cli.traffic import Traffic
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
-from pstwisted.offline.findings import Findings
-from pstwisted.offline.replay import Replay, counting_policy
-from pstwisted.offline.trace import Record
+from pstwisted.traffic.findings import Findings
+from pstwisted.traffic.replay import Replay, counting_policy
+from pstwisted.traffic.trace import Record
 
 
 class Count:

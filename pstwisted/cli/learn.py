@@ -14,12 +14,12 @@ from pstwisted.daemon import flags
 from pstwisted.errors import InputError
 from pstwisted.language.directives import OTHER_PARTY
 from pstwisted.language.loader import no_spec
+from pstwisted.learning.amend import Amender
+from pstwisted.learning.draft import Draft
+from pstwisted.learning.refit import method_remark, refit, with_remark
 from pstwisted.monitor.policy import Policy
-from pstwisted.offline.amend import Amender
-from pstwisted.offline.draft import Draft
-from pstwisted.offline.refit import method_remark, refit, with_remark
-from pstwisted.offline.trace import Record
 from pstwisted.textfiles import write_text
+from pstwisted.traffic.trace import Record
 
 #: A branch that is written in may uncover further violations, so many times over.
 _ROUNDS = 20

@@ -20,11 +20,11 @@ from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import BranchEvent, Event, Violation, is_alarm
 from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Judging, Policy
-from pstwisted.offline.capture.playback import Playback
-from pstwisted.offline.findings import Findings
-from pstwisted.offline.replay import Replay
 from pstwisted.report.files import STDOUT, Files
 from pstwisted.report.outputs import Outputs
+from pstwisted.traffic.capture.playback import Playback
+from pstwisted.traffic.findings import Findings
+from pstwisted.traffic.replay import Replay
 
 
 def add_flags(parser: ArgumentParser) -> None:

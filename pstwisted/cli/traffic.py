@@ -15,28 +15,28 @@ from pstwisted.conversation.settings import Rules
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import OTHER_PARTY
-from pstwisted.managers.http import HTTPManager
+from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_offered
 from pstwisted.monitor.events import Event
 from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Policy
-from pstwisted.offline.capture.files import read_frames
-from pstwisted.offline.capture.flows import Omissions, Piece
-from pstwisted.offline.capture.har import read_har
-from pstwisted.offline.capture.packets import read_segments
-from pstwisted.offline.capture.playback import Playback
-from pstwisted.offline.capture.selection import (
+from pstwisted.textfiles import MAX_LINE, open_bytes
+from pstwisted.traffic.capture.files import read_frames
+from pstwisted.traffic.capture.flows import Omissions, Piece
+from pstwisted.traffic.capture.har import read_har
+from pstwisted.traffic.capture.packets import read_segments
+from pstwisted.traffic.capture.playback import Playback
+from pstwisted.traffic.capture.selection import (
     OTHER_TRAFFIC,
     Selection,
     survey,
     usual_ports,
     without_proxy_headers,
 )
-from pstwisted.offline.capture.streams import Reassembler
-from pstwisted.offline.inputs import Input, recognise
-from pstwisted.offline.losses import Losses
-from pstwisted.offline.trace import Record, read_trace
-from pstwisted.textfiles import MAX_LINE, open_bytes
+from pstwisted.traffic.capture.streams import Reassembler
+from pstwisted.traffic.inputs import Input, recognise
+from pstwisted.traffic.losses import Losses
+from pstwisted.traffic.trace import Record, read_trace
 
 KINDS = "a trace, a pcap or pcapng capture, or a HAR file; - is standard input"
 _LISTED = 5

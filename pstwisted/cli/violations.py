@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from pstwisted.cli.terminal import plural
 from pstwisted.errors import printable
+from pstwisted.learning.amend import Amender
 from pstwisted.managers.registry import ManagerClass
 from pstwisted.monitor.policy import Policy
-from pstwisted.offline.amend import Amender
-from pstwisted.offline.findings import Findings
+from pstwisted.traffic.findings import Findings
 
 
 def grouped(

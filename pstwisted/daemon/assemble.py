@@ -14,9 +14,9 @@ from pstwisted.embedded.game import GameServer, is_game
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.line import LineManager
-from pstwisted.managers.lmtp import LMTPManager
+from pstwisted.managers.mail.lmtp import LMTPManager
+from pstwisted.managers.mail.smtp import SMTPManager
 from pstwisted.managers.registry import can_encode
-from pstwisted.managers.smtp import SMTPManager
 from pstwisted.monitor.policy import Judging, Policy, choose_scope
 from pstwisted.proxy.factory import MonitorFactory, MonitorOptions, Upstream
 from pstwisted.proxy.networks import Networks

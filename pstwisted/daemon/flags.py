@@ -16,8 +16,8 @@ from pstwisted.language.compiler import MAX_NESTING
 from pstwisted.language.directives import OTHER_PARTY, SCOPES, Party
 from pstwisted.language.loader import MAX_SPEC_SIZE, find_spec, no_spec, read_spec_file
 from pstwisted.managers.base import ConnectionManager
-from pstwisted.managers.http import HTTPManager
-from pstwisted.managers.jsonl import JSONLinesManager
+from pstwisted.managers.http.manager import HTTPManager
+from pstwisted.managers.json.lines import JSONLinesManager
 from pstwisted.managers.registry import (
     PROTOCOLS,
     ManagerClass,

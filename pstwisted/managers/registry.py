@@ -5,14 +5,14 @@ from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.language.source import SpecError
 from pstwisted.managers.base import ConnectionManager
-from pstwisted.managers.http import HTTPManager
-from pstwisted.managers.imap import IMAPManager
-from pstwisted.managers.jsonl import JSONLinesManager
-from pstwisted.managers.jsonrpc import JSONRPCManager
+from pstwisted.managers.http.manager import HTTPManager
+from pstwisted.managers.json.lines import JSONLinesManager
+from pstwisted.managers.json.rpc import JSONRPCManager
 from pstwisted.managers.line import LineManager
-from pstwisted.managers.lmtp import LMTPManager
-from pstwisted.managers.pop3 import POP3Manager
-from pstwisted.managers.smtp import SMTPManager
+from pstwisted.managers.mail.imap.manager import IMAPManager
+from pstwisted.managers.mail.lmtp import LMTPManager
+from pstwisted.managers.mail.pop3 import POP3Manager
+from pstwisted.managers.mail.smtp import SMTPManager
 from pstwisted.monitor.policy import Policy
 from pstwisted.monitor.pools import LOGIN_NAMES
 

@@ -7,8 +7,8 @@ from pstwisted import InProcess, JSONLinesManager
 from pstwisted.conversation.batches import LAG
 from pstwisted.managers.registry import PROTOCOLS as MANAGERS
 from tests.conversation.test_properties import ILLEGAL
-from tests.managers.test_jsonrpc import ADD, call, error, result
-from tests.managers.test_smtp import ENVELOPE
+from tests.managers.json.test_jsonrpc import ADD, call, error, result
+from tests.managers.mail.test_smtp import ENVELOPE
 from tests.support.base import Case
 from tests.support.rig import Rig
 from tests.support.traffic import PROTOCOLS, conversation, spec_of

@@ -3,7 +3,7 @@
 from random import Random
 
 from pstwisted import InProcess, SMTPManager
-from tests.managers.test_smtp import ENVELOPE
+from tests.managers.mail.test_smtp import ENVELOPE
 from tests.support.base import Case
 from tests.support.rig import Rig
 from tests.support.traffic import conversation, spec_of

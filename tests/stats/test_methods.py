@@ -6,9 +6,9 @@ from statistics import median
 from scipy import stats
 
 from pstwisted import BranchTest, parse_spec
+from pstwisted.analysis.sensitivity import false_alarms
 from pstwisted.language.probability import Probability
 from pstwisted.monitor.policy import Policy
-from pstwisted.offline.sensitivity import false_alarms
 from pstwisted.stats.method import FAILS, HOLDS, Tuning
 from pstwisted.stats.registry import METHODS
 from tests.support.base import Case, json_lines, pstmonitor, reference

@@ -3,9 +3,9 @@
 from itertools import islice
 
 from pstwisted import parse_spec
-from pstwisted.offline.chain import probabilities, walk
-from pstwisted.offline.draft import Draft
-from pstwisted.offline.trace import Record
+from pstwisted.analysis.chain import probabilities, walk
+from pstwisted.learning.draft import Draft
+from pstwisted.traffic.trace import Record
 
 
 def random_type(random, states=12, quits=False):

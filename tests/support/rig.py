@@ -15,7 +15,7 @@ from twisted.logger import formatEvent, globalLogPublisher
 from twisted.python.failure import Failure
 
 from pstwisted import InProcess, MonitorFactory, load_spec, parse_spec
-from pstwisted.offline.chain import probabilities, walk
+from pstwisted.analysis.chain import probabilities, walk
 
 
 class Link:

@@ -4,7 +4,7 @@ import json
 from itertools import islice
 
 from pstwisted import load_spec
-from pstwisted.offline.chain import walk
+from pstwisted.analysis.chain import walk
 
 #: Bytes that tempt a parser.
 _SCRAPS = [b"..\r\n", b".. a\r\n", b"QUIT\r\n", b"\xff\x00\r\n", b"a\nb\r\n", b"\r\n", b"421 x\r\n"]

@@ -1,0 +1,1 @@
+"""What a spec implies: figures, graphs, simulated peers and generated code."""

@@ -1,0 +1,133 @@
+"""A simulated party for a conversation in which both parties speak.
+
+It reads what it may say off the monitor's own cursor, so it knows of every exchange that is open.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from itertools import count
+from random import Random
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from pstwisted.analysis.chain import probabilities
+from pstwisted.analysis.peer import Peer
+from pstwisted.language.automaton import Branch, Spec, State
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.managers.channels import ChannelManager, InProcess
+from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.exchanges import CANCELLED
+from pstwisted.monitor.message import Message
+from pstwisted.monitor.variables import NO_VARIABLES, Variables
+
+#: How often it starts something of ``anytime``, and how often it calls before it has its answers.
+_PUSHES, _OVERLAPS = 0.2, 0.3
+_MOST_IN_FLIGHT = 4
+
+
+@dataclass(frozen=True)
+class Simulated(InProcess):
+    """A simulated party. It runs on channels if the parties take strict turns."""
+
+    peer: Callable[[], Peer]
+    random: Random
+    has_ids: Callable[[], bool]
+
+    def check(self, spec: Spec) -> None:
+        """It can follow any spec."""
+
+    def manager(self, spec: Spec) -> ConnectionManager:
+        is_duplex = spec.anytime or self.has_ids()
+        return DuplexPeer(self.peer(), self.random) if is_duplex else ChannelManager(self)
+
+
+class DuplexPeer(ConnectionManager):
+    on_channels = carries_ids = True
+
+    def __init__(self, peer: Peer, random: Random) -> None:
+        self._peer, self._random, self._ids = peer, random, count(1)
+        #: The index at which it last chose to stay silent.
+        self._passed = -1
+
+    def join(self, cursor: DuplexCursor, crashed: Callable[[Failure], None]) -> None:
+        self.cursor = cursor
+
+    def receive(self) -> Deferred[Message]:
+        """Being overridden, this is what the judge calls."""
+        return super().receive()
+
+    def encode(self, message: Message) -> bytes:
+        return b""
+
+    def send(self, message: Message) -> None:
+        """The cursor has all that it needs to know."""
+
+    def refusal(self, message: Message, reason: str) -> None:
+        """A slip of its own is a fault in the simulation."""
+
+    def serve(self) -> None:
+        if self._waiter and self._passed != self.cursor.index:
+            if choice := self._choose():
+                waiter, self._waiter = self._waiter, None
+                Deferred.fromCoroutine(self._compose(*choice)).chainDeferred(waiter)
+            else:
+                self._passed = self.cursor.index
+
+    def _choose(self) -> tuple[State, Variables, Hashable] | None:
+        """Where to speak, with the id of the request that is answered there."""
+        cursor, random = self.cursor, self._random
+        exchanges, role = cursor.exchanges, cursor.policy.role
+        assert exchanges
+        if not cursor.awaited:
+            return None
+        pushes = [state for state in self.spec.anytime if state.sender(role) == self.party]
+        if pushes and cursor.index and random.random() < _PUSHES:
+            return random.choice(pushes), NO_VARIABLES, None
+        owed = []
+        for each in (*exchanges.pending.values(), *exchanges.unpaired):
+            state, variables = (
+                (cursor.state, cursor.variables) if each.before else (each.state, each.variables)
+            )
+            if state and state.sender(role) == self.party:
+                is_theirs = each.key and each.key[0] != self.party
+                owed.append((state, variables, each.key[1] if each.key and is_theirs else None))
+        if owed:
+            return random.choice(owed)
+        flying = len(exchanges.pending)
+        may_call = not flying or (flying < _MOST_IN_FLIGHT and random.random() < _OVERLAPS)
+        return (
+            (cursor.state, cursor.variables, None)
+            if cursor.turn == self.party and may_call
+            else None
+        )
+
+    async def _compose(self, state: State, variables: Variables, answered: Hashable) -> Message:
+        weights = [*probabilities(state)]
+        if answered is not None and CANCELLED in state.by_label and len(weights) > 1:
+            weights[state.by_label[CANCELLED].position] = 0  # It is no message.
+        (branch,) = self._random.choices(state.branches, weights if any(weights) else None)
+        message = Message(branch.label, await self._peer.payload(branch, dict(variables.values)))
+        answers = self.peer.answer_labels
+        if branch.label in answers:
+            message.id, message.answers = answered, True
+        elif self._expects_answer(branch):
+            message.id, message.answers = next(self._ids), False
+        return message
+
+    def _expects_answer(self, branch: Branch) -> bool:
+        holder = self.cursor.exchanges and self.cursor.exchanges.holder
+        goes_on = (
+            holder
+            and holder.key
+            and holder.key[0] == self.party
+            and branch.state is self.cursor.state
+        )
+        is_theirs = branch.next.sends != branch.state.sends
+        return (
+            not goes_on
+            and is_theirs
+            and not self.peer.answer_labels.isdisjoint(branch.next.by_label)
+        )

@@ -1,0 +1,1 @@
+"""Specs from recorded traffic: drafts, fits and amendments."""

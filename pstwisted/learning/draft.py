@@ -1,0 +1,266 @@
+"""A first draft of a spec, from recorded traffic alone."""
+
+import re
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from pstwisted.errors import InputError
+from pstwisted.language.automaton import Spec
+from pstwisted.language.directives import Party
+from pstwisted.language.grammar import NAME
+from pstwisted.language.loader import load_bundled, no_spec, parse_spec
+from pstwisted.language.sorts import TEXT_SORTS
+from pstwisted.learning.merging import Node, simplify
+from pstwisted.learning.pairing import PAIRING_KEYS, Exchange, in_turns, overlapped
+from pstwisted.learning.paths import infer_routes
+from pstwisted.learning.refit import refit
+from pstwisted.learning.shapes import Shape
+from pstwisted.learning.tree import build_tree, close_leaves, deciding_calls, mark_ends, sender
+from pstwisted.managers.http.manager import HTTPManager
+from pstwisted.managers.http.openapi import METHODS
+from pstwisted.managers.json.lines import JSONLinesManager
+from pstwisted.managers.registry import PROTOCOLS, ManagerClass
+from pstwisted.traffic.spelling import folding
+from pstwisted.traffic.spread import Spread
+from pstwisted.traffic.trace import Record
+
+#: Protocols whose payloads are a command's arguments, which their bundled specs name.
+_WITH_ARGUMENTS = ("smtp", "lmtp", "pop3", "imap")
+#: An HTTP client spreads its requests over connections, so order counts only if it is evident.
+_HTTP_LENIENCY = 8.0
+_NOTHING: dict[str, Any] = {}
+
+
+class Draft:
+    """Call `add` for each record, `speak` if the protocol is known, `label_requests`, `written`."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._manager: ManagerClass | None = None
+        #: The records up to each conversation's end, with only the keys that a draft reads.
+        self._records: list[Record] = []
+        self._shapes: defaultdict[tuple[Party, str], Shape] = defaultdict(Shape)
+        self._offered: dict[str, list[str]] = {}
+        self._over: set[str] = set()
+        self._had_spec = True
+        #: Whether requests had the labels of routes that are not known here.
+        self.lacks_routes = False
+
+    def add(self, record: Record) -> None:
+        fields = record.fields
+        if fields.get("farewell") or fields.get("fault", _NOTHING).get("reason") == "framing":
+            self._over.add(record.session)
+        if record.session in self._over or fields.get("refused"):
+            return
+        names = (label for label in record.labels if re.fullmatch(NAME, label))
+        label = sys.intern(next(names, record.label))
+        known = self._offered.setdefault(label, record.labels)
+        if known != record.labels and (more := [x for x in record.labels if x not in known]):
+            self._offered[label] = [*known[:-1], *more, known[-1]]
+        self._had_spec &= "sorts" not in fields
+        self._shapes[record.party, label].add(record, label)
+        if self._manager is None and fields.get("protocol") in PROTOCOLS:
+            manager = self._manager = PROTOCOLS[fields["protocol"]]
+            if issubclass(manager, JSONLinesManager) and "label_field" in fields:
+                self._manager = manager.with_label_field(fields["label_field"])
+        kept = {key: fields[key] for key in PAIRING_KEYS if key in fields}
+        kept |= {"request": sys.intern(request)} if (request := record.request) else {}
+        session = sys.intern(record.session)
+        self._records.append(Record(record.line, session, record.party, label, kept or _NOTHING))
+
+    def speak(self, manager: ManagerClass) -> None:
+        self._manager = manager
+
+    def _guessed_manager(self) -> ManagerClass | None:
+        """For a trace that was recorded under a spec: the protocol that has all its labels."""
+        said = [(party, label) for party, label in self._shapes if label != "Other"]
+        if not (said and self._had_spec):
+            return None
+        for manager in PROTOCOLS.values():
+            may_open = self._records[0].party == "server" or manager.protocol_name == "http"
+            if may_open and all(manager.sender_of(label) == party for party, label in said):
+                return manager
+        if any(record.fields.get("answers") for record in self._records):
+            return PROTOCOLS["jsonrpc"]
+        return None
+
+    def label_requests(self) -> list[str]:
+        """Give HTTP requests their routes' labels. The result is the routes that were inferred."""
+        manager = self._manager = self._manager or self._guessed_manager()
+        if manager is None or not issubclass(manager, HTTPManager):
+            return []
+        requests = [record for record in self._records if "request" in record.fields]
+        table = []
+        if not manager.routes:
+            self._forget_routes()
+            # A request whose path is not known might take any route of its method.
+            blind = {r.label for r in self._records if "request" not in r.fields}
+            known = (record.fields["request"] for record in requests if record.label not in blind)
+            table = infer_routes(Counter(known))
+            manager = manager.with_routes("\n".join(table))
+        spec, routes_of = no_spec(), manager.routes_of
+        labels = cache(lambda request: routes_of(request, spec)[0])
+        for record in requests:
+            record.label = next(iter(labels(record.fields["request"])), record.label)
+        return table
+
+    def _forget_routes(self) -> None:
+        """Give the requests that took routes the labels of their methods."""
+        for record in self._records:
+            offered = self._offered[record.label]
+            if record.party == "client" and offered[-1] == "Other" and len(offered) > 1:
+                method = offered[-2] if offered[-2] in METHODS else "Other"
+                self.lacks_routes |= method != record.label
+                record.label = method
+
+    def _unify_spellings(self) -> None:
+        """Labels that the manager takes for one get the first one's spelling."""
+        fold, first = folding(self._manager), dict[str, str]()
+        spelt = {label: first.setdefault(fold(label), label) for label in self._offered}
+        for record in self._records:
+            record.label = spelt.get(record.label, record.label)
+        for party, label in [*self._shapes]:
+            if spelt[label] != label:
+                self._shapes[party, spelt[label]].absorb(self._shapes[party, label])
+
+    def written(self, routes: list[str]) -> tuple[str, int]:
+        """The text of a spec that accepts every conversation, and as for `refit`.
+
+        ``routes`` are directives.
+        """
+        self._unify_spellings()
+        is_http = self._manager is not None and issubclass(self._manager, HTTPManager)
+        main, beside, root = self._merged(is_http)
+        if not (root.edges or beside):
+            raise InputError(f"{self._path}: it holds no messages")
+        last = "Start" if is_http or beside else "end"
+        params = self._params()
+        definitions = _definitions(root, params, "Start", "After", last) if root.edges else []
+        lines = [
+            f"# A draft to rename and tighten. Conversations that it was learnt from: {len(main)}.",
+            "role client",
+            *self._wire_format(),
+            *routes,
+            "method recent",
+        ]
+        groups = [main]
+        for party in ("client", "server"):
+            if exchanges := [exchange for exchange in beside if exchange[0].party == party]:
+                name, tree = f"From{party.title()}", build_tree(exchanges, self._path)
+                lines.append(f"anytime {name}")
+                # With no main conversation, the first of these is the entry too, and must go on.
+                last = "end" if definitions else name
+                definitions += _definitions(tree, params, name, name, last)
+                groups.append(exchanges)
+        return _fitted(parse_spec("\n".join([*lines, "", *definitions]) + "\n"), groups)
+
+    def _merged(self, is_http: bool) -> tuple[list[list[Record]], list[Exchange], Node]:
+        """The main conversations, the small ones, and the states of the first.
+
+        An answer that decides what may follow makes later calls wait. Where the client did not
+        wait for one, that call goes under ``anytime``; after two tries, all that it overlapped do.
+        """
+        hasty, unordered = overlapped(self._records), set[str]()
+        for attempt in range(3):
+            main, beside = in_turns(self._records, self._offered, unordered)
+            root = build_tree(main, self._path, by_request=is_http)
+            if not root.edges:
+                break
+            # What may come at any time may come last, so the main conversation must not end first.
+            if not (is_http or beside):
+                mark_ends(root)
+            root = simplify(root, _HTTP_LENIENCY if is_http else 0)
+            if not is_http:
+                close_leaves(root)
+            if not (waited_for := hasty & deciding_calls(root)):
+                break
+            unordered = hasty if attempt else waited_for
+        return main, beside, root
+
+    def _wire_format(self) -> list[str]:
+        manager = self._manager
+        if manager is None or manager.protocol_name is None:
+            return []
+        lines = [f"protocol {manager.protocol_name}"]
+        field = getattr(manager, "label_field", JSONLinesManager.label_field)
+        return (
+            lines if field == JSONLinesManager.label_field else [*lines, f'label-field "{field}"']
+        )
+
+    def _params(self) -> Callable[[Party, str], str]:
+        name = self._manager.protocol_name if self._manager else None
+        if name == "http":
+            return lambda party, label: ""
+        if name == "line":
+            return lambda party, label: self._shapes[party, label].as_words()
+        if name in ("jsonl", "jsonrpc"):
+            return lambda party, label: self._shapes[party, label].by_name()
+        if name not in _WITH_ARGUMENTS:
+            return lambda party, label: self._shapes[party, label].either_way()
+        usual = {
+            branch.label: branch.params
+            for branch in reversed(load_bundled(name).branches)
+            if all(param.sort in TEXT_SORTS for param in branch.params)
+        }
+
+        def params(party: Party, label: str) -> str:
+            found = (
+                usual[each] for each in self._offered[label] if each in usual and each != "Other"
+            )
+            return ", ".join(map(str, next(found, ()))) if party == "client" else ""
+
+        return params
+
+
+def _fitted(spec: Spec, groups: list[list[list[Record]]]) -> tuple[str, int]:
+    totals, spread = [0] * len(spec.branches), Spread()
+    for entry, conversations in zip((spec.entry, *spec.anytime), groups, strict=True):
+        for conversation in conversations:
+            state = entry
+            for record in conversation:
+                branch = state.by_label[record.label]
+                totals[branch.id] += 1
+                spread.add(record.session, branch)
+                state = branch.next
+    return refit(spec, totals, spread, is_draft=True)
+
+
+def _definitions(
+    root: Node, params: Callable[[Party, str], str], first: str, prefix: str, last: str
+) -> list[str]:
+    """The root is called ``first``, other names start with ``prefix``, and leaves are ``last``."""
+    order, arrivals, reached_by = [root], Counter([root, root]), {root: ""}
+    for node in order:
+        for label, _, target in node.children():
+            arrivals[target] += 1
+            if target.edges and target not in reached_by:
+                reached_by[target] = label
+                order.append(target)
+    names: dict[Node, str] = {}
+    uses: Counter[str] = Counter()
+    for node in order:
+        if len(node.edges) > 1 or arrivals[node] > 1:
+            name = f"{prefix}{reached_by[node]}" if node is not root else first
+            uses[name] += 1
+            names[node] = name if uses[name] == 1 else f"S{len(names)}_{name}"
+
+    def branch(node: Node, label: str, target: Node) -> str:
+        steps = []
+        while True:
+            mark = "!" if sender(node) == "client" else "?"
+            steps.append(f"{mark}{label}({params(sender(node), label)})")
+            if target in names or not target.edges:
+                return ".".join([*steps, names.get(target, last)])
+            node, ((label, _, target),) = target, target.children()
+
+    definitions = []
+    for node, name in names.items():
+        by_count = sorted(node.children(), key=lambda child: -child[1])
+        branches = [branch(node, label, target) for label, _, target in by_count]
+        opener = "+" if sender(node) == "client" else "&"
+        choice = opener + "{\n    " + ",\n    ".join(branches) + "\n}"
+        definitions.append(f"{name} = {choice if len(branches) > 1 else branches[0]}")
+    return definitions

@@ -1,0 +1,147 @@
+"""Writing counted traffic back into a spec's text. Only brackets and our own marks change."""
+
+import math
+import re
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pstwisted.language.automaton import Spec, State
+from pstwisted.language.probability import Probability
+from pstwisted.monitor.policy import own_method
+from pstwisted.traffic.spread import Spread
+
+MIN_VISITS = 30
+#: A branch must be taken, and passed over, at least so often.
+MIN_COUNT = 5
+
+_MANY_LOOKS = (
+    "the method {method} tests after every message, so in time it warns about most honest "
+    "conversations; add the directive: method recent"
+)
+#: Testing a branch costs time at every visit to its choice, so a draft checks only so many there.
+_MOST_CHECKED = 50
+
+_MARK = "# too little data: "
+_OLD_REMARK = re.compile(r"(?m)^# Not fit for use yet: .*\n?")
+_OLD_MARK = re.compile(rf"[ \t]*{_MARK}.*")
+
+
+def _rounded(counts: Sequence[int]) -> list[float]:
+    """Shares with two significant digits or more, which add up to exactly 1."""
+    total = sum(counts)
+    least = min(count for count in counts if count)
+    scale = 10 ** max(3, math.ceil(math.log10(total / least)) + 1)
+    units = [count * scale // total for count in counts]
+    by_remainder = sorted(range(len(counts)), key=lambda at: -(counts[at] * scale % total))
+    for at in by_remainder[: scale - sum(units)]:
+        units[at] += 1
+    return [unit / scale for unit in units]
+
+
+def refit(
+    spec: Spec,
+    totals: Sequence[int],
+    spread: Spread,
+    only_numbered: bool = False,
+    is_draft: bool = False,
+) -> tuple[str, int]:
+    """The new text, and how many branches had too little data.
+
+    A branch keeps its sides, and ``[*]`` stays. A choice with too few visits stays as it is.
+    A draft gets ranges throughout.
+    """
+    text = spec.source.text
+    edits: list[tuple[int, int, str]] = []
+    marks: dict[int, list[str]] = {}
+    brackets = _brackets(spec)
+    for state in spec.states:
+        for position, bracket, mark in _fit(state, totals, spread, only_numbered, is_draft):
+            start, end = state.branches[position].probability_span
+            if bracket is not None:
+                edits.append((start, end, bracket))
+            if mark:
+                marks.setdefault(_line_end(text, end, brackets), []).append(mark)
+    edits += [(at, at, f"  {_MARK}{', '.join(found)}") for at, found in marks.items()]
+    edits += [
+        (*old.span(), "") for old in _OLD_MARK.finditer(text) if not _inside(old.end(), brackets)
+    ]
+    pieces, done = [], 0
+    for start, end, new in sorted(edits, key=lambda edit: edit[:2]):
+        pieces += [text[done:start], new]
+        done = end
+    return "".join(pieces) + text[done:], sum(map(len, marks.values()))
+
+
+def method_remark(spec: Spec, scope: str) -> str | None:
+    """What to say of a fitted spec whose method will raise false alarms."""
+    method = own_method(spec, scope)
+    return _MANY_LOOKS.format(method=method) if method in ("normal", "wilson", "exact") else None
+
+
+def with_remark(text: str, remark: str | None) -> str:
+    """The text with the remark as its last line, in place of an earlier one."""
+    text = _OLD_REMARK.sub("", text)
+    return f"{text.removesuffix(chr(10))}\n# Not fit for use yet: {remark}\n" if remark else text
+
+
+def _fit(
+    state: State, totals: Sequence[int], spread: Spread, only_numbered: bool, is_draft: bool
+) -> list[tuple[int, str | None, str | None]]:
+    """Positions, each with its new bracket and its mark, if it gets them."""
+    counts = [totals[branch.id] for branch in state.branches]
+    visits = sum(counts)
+    shares = _rounded(counts) if visits >= MIN_VISITS else None
+    fitted: list[tuple[int, str | None, str | None]] = []
+    for branch, count in zip(state.branches, counts, strict=True):
+        start, end = branch.probability_span
+        old = branch.probability
+        if len(counts) == 1 or (old is None and (start != end or only_numbered)):
+            continue
+        if is_draft and branch.position >= _MOST_CHECKED:
+            break
+        mark = f"{branch.label} {count} of {visits}"
+        if shares is None:
+            fitted.append((branch.position, None, mark))
+        elif min(count, visits - count) < MIN_COUNT:
+            fitted.append((branch.position, "" if old else None, mark))
+        else:
+            span = spread.span(branch, always=is_draft or bool(old and old.span))
+            new = _fitted(old or Probability(0), shares[branch.position], span)
+            fitted.append((branch.position, str(new), None))
+    return fitted
+
+
+def _fitted(old: Probability, share: float, span: tuple[float, float] | None) -> Probability:
+    """A one-sided branch with spread becomes a range that is open on its other side."""
+    if span is None:
+        return replace(old, value=share)
+    if old.span:  # An edge of 0 or 1 says that this side is not checked.
+        old = replace(old, too_seldom=old.span[0] > 0, too_often=old.span[1] < 1)
+    return Probability(
+        share, span=(span[0] if old.too_seldom else 0, span[1] if old.too_often else 1)
+    )
+
+
+def _brackets(spec: Spec) -> list[tuple[int, int]]:
+    text = spec.source.text
+    spans = [branch.probability_span for branch in spec.branches]
+    for assertion in filter(None, (branch.assertion for branch in spec.branches)):
+        start = assertion.place.offset
+        spans.append(
+            (start, text.index("]", text.index(assertion.text, start) + len(assertion.text)) + 1)
+        )
+    return sorted(spans)
+
+
+def _inside(offset: int, brackets: list[tuple[int, int]]) -> bool:
+    at = bisect_right(brackets, (offset, 0))
+    return at > 0 and offset < brackets[at - 1][1]
+
+
+def _line_end(text: str, offset: int, brackets: list[tuple[int, int]]) -> int:
+    """Where a comment can go: the first line end from ``offset`` on that is in no bracket."""
+    end = text.find("\n", offset)
+    while end >= 0 and _inside(end, brackets):
+        end = text.find("\n", end + 1)
+    return len(text) if end < 0 else end

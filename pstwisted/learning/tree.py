@@ -1,0 +1,109 @@
+"""The tree of a set of conversations, and where in it they are over."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from pstwisted.errors import InputError, printable
+from pstwisted.language.directives import Party
+from pstwisted.language.grammar import NAME
+from pstwisted.learning.merging import Node
+from pstwisted.traffic.trace import Record
+
+#: The kind of a node at which conversations are over, rather than broken off.
+END = ("end",)
+#: The most chance that a run of endings may have of being a coincidence.
+_COINCIDENCE = 1e-3
+
+
+def sender(node: Node) -> Party:
+    assert isinstance(node.kind, tuple)
+    party: Party = node.kind[0]
+    return party
+
+
+def build_tree(conversations: Iterable[list[Record]], path: str, by_request: bool = False) -> Node:
+    """With ``by_request``, the answers to different requests are never one state."""
+    root, labels = Node(), set()
+    for conversation in conversations:
+        node, before, has_asked = root, "", False
+        for record in conversation:
+            label, party = record.label, record.party
+            if label not in labels and not re.fullmatch(NAME, label):
+                problem = "cannot be a label, which is a name such as GetItem"
+                raise InputError(f"{path}:{record.line}: {printable(label[:40])} {problem}")
+            labels.add(label)
+            if node.kind is None:
+                node.kind = (party, before if by_request and party == "server" else "")
+                node.line = record.line
+                node.is_answer = party == "server" and has_asked
+            elif sender(node) != party:
+                raise InputError(
+                    f"{path}:{record.line}: the {party} speaks here, but after the same "
+                    f"messages the {sender(node)} does on line {node.line}. In a session type "
+                    "it is one party's turn; record clients that wait for theirs, or write a spec "
+                    "with `anytime` and fit it with --spec"
+                )
+            times, target = node.edges.get(label) or (0, Node())
+            node.edges[label], node.total = (times + 1, target), node.total + 1
+            node, before, has_asked = target, label, party == "client"
+    return root
+
+
+def _arrivals(root: Node) -> Iterator[tuple[str, str, int, Node]]:
+    """Each edge of a tree: the label before it, its own, how often it is taken, and its target."""
+    waiting = [("", root)]
+    for before, node in waiting:
+        for label, (times, child) in node.edges.items():
+            waiting.append((label, child))
+            yield before, label, times, child
+
+
+def mark_ends(root: Node) -> None:
+    """Find the leaves that are ends: after a label such as Quit, or a pair such as Quit and Ok.
+
+    A party may leave at any time, so one conversation's last message says little by itself.
+    """
+    seen: Counter[str | tuple[str, str]] = Counter()
+    stopped = seen.copy()
+    for before, label, times, child in _arrivals(root):
+        for key in (label, (before, label)):
+            seen[key] += times
+            stopped[key] += times - child.total
+    for before, label, _, child in _arrivals(root):
+        times = seen[before, label]
+        if stopped[before, label] == times:
+            elsewhere = (stopped[label] - times + 1) / (seen[label] - times + 2)
+            is_marked = times >= 3 and elsewhere**times < _COINCIDENCE
+            if is_marked or stopped[label] == seen[label]:
+                child.kind = END
+
+
+def close_leaves(root: Node) -> None:
+    """Lead each leaf of a merged tree that is no end to where its label mostly leads."""
+    targets: dict[str, Counter[Node]] = {}
+    leaves, order, known = [], [root], {root}
+    for node in order:
+        for label, times, child in node.children():
+            if child.kind is None:
+                leaves.append((label, child))
+            elif child.edges:
+                targets.setdefault(label, Counter())[child] += times
+                order += [] if child in known else [child]
+                known.add(child)
+    usual = {label: nodes.most_common(1)[0][0] for label, nodes in targets.items()}
+    for label, leaf in leaves:
+        leaf.merged = usual.get(label)
+
+
+def deciding_calls(root: Node) -> set[str]:
+    """The labels, in a merged tree, whose answers do not all lead to one state."""
+    found, order, known = set(), [root], {root}
+    for node in order:
+        for label, _, child in node.children():
+            is_call = child.edges and (sender(node), sender(child)) == ("client", "server")
+            if is_call and len({target for _, _, target in child.children()}) > 1:
+                found.add(label)
+            order += [] if child in known else [child]
+            known.add(child)
+    return found

@@ -1,0 +1,1 @@
+"""SMTP, LMTP, POP3 and IMAP."""

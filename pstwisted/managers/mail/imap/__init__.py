@@ -1,0 +1,1 @@
+"""IMAP: its commands, tags and literals."""

@@ -1,0 +1,442 @@
+"""IMAP: RFC 9051 and 3501, with IDLE, LITERAL+ (7888) and COMPRESS (4978). A tag is an id."""
+
+import re
+import sys
+from functools import cached_property, partial
+from typing import ClassVar
+
+from pstwisted.language.automaton import State
+from pstwisted.language.directives import Party
+from pstwisted.language.sorts import to_wire
+from pstwisted.managers.carriers import CarriedManager
+from pstwisted.managers.deflate import DeflateCarrier
+from pstwisted.managers.line import one_line
+from pstwisted.managers.mail.imap.arguments import arguments_in, as_argument
+from pstwisted.managers.mail.imap.grammar import CommandGrammar, offers_in
+from pstwisted.managers.mail.imap.literals import (
+    LONGEST_NAME,
+    MARKER,
+    CommandLiterals,
+    ResponseLiterals,
+    line_fault,
+)
+from pstwisted.managers.mail.imap.tags import OpenCommands
+from pstwisted.managers.mail.logins import Sasl
+from pstwisted.managers.phrases import is_verb, reason_text, unknown_label
+from pstwisted.monitor.limits import Ending
+from pstwisted.monitor.message import ANY_NAMES, FramingError, Message
+from pstwisted.monitor.recovery import Reply
+from pstwisted.transport.outlet import Outlet
+
+_NAMES = """Capability Noop Logout StartTls Authenticate Login Enable Id Compress Select Examine
+    Create Delete Rename Subscribe Unsubscribe List Lsub Namespace Status Append Idle Check Close
+    Unselect Expunge Search Fetch Store Copy Move"""
+_COMMANDS = {name.upper().encode(): name for name in _NAMES.split()}
+_WITH_UID = ("Fetch", "Store", "Copy", "Move", "Search", "Expunge")
+_ANSWERS = {b"OK": "Ok", b"NO": "No", b"BAD": "Bad"}
+_STATUSES = (*_ANSWERS, b"BYE", b"PREAUTH")
+#: After these, the server's reply decides how the client's next bytes are read.
+_HOLDING = frozenset({"Authenticate", "Idle", "StartTls", "Compress"})
+#: Whether the client is logged in once one of these has succeeded.
+_LOGS_IN = {b"LOGIN": True, b"AUTHENTICATE": True, b"UNAUTHENTICATE": False}
+_COMMAND = re.compile(rb"([!#$&',-\[\]-z|-~]{1,200}) ([A-Za-z][\w.-]*)(?: (.*))?", re.DOTALL)
+_RESPONSE = re.compile(rb"([!-~]+) (?:([0-9]+) )?([A-Za-z][\w.-]*) ?")
+#: A start of a line on which nobody acts. Dovecot runs ``a CLOSE`` as soon as a space follows.
+_INERT = {
+    "client": re.compile(rb"[\r\n]*[^ \r\n]*(?: [A-Za-z]*)?"),
+    "server": re.compile(rb"[^\n]*"),
+}
+_INSEPARABLE = "a command that must wait is compressed into one byte with the end of the one before"
+
+
+def _is_deciding(answers: State) -> bool:
+    """Whether what may follow depends on the answer."""
+    is_read = any(answer.next.live.intersection(answer.names) for answer in answers.branches)
+    return is_read or len({answer.next for answer in answers.branches}) > 1
+
+
+class IMAPManager(CarriedManager):
+    protocol_name, usual_ports = "imap", (143,)
+    #: A reply to SEARCH lists every match on one line.
+    MAX_LENGTH = 4 * 1024 * 1024
+    # RFC 9051, 5.4: a server waits at least thirty minutes. A client may IDLE for 29.
+    idle_timeouts: ClassVar[dict[str, float]] = {"client": 1860, "server": 1860}
+    answer_labels = frozenset(_ANSWERS.values())
+    has_logins, has_any_name = True, False
+    risk_of_local_clients = "make it allow logins in plain text"
+
+    #: Of the client: the holding command that is in flight, and whether it has been told to go on.
+    _holding: Message | None = None
+    _continued = False
+    _sasl = Sasl()
+    #: The server has answered IDLE before DONE; a DONE that crossed the answer may still come.
+    _is_idle_ended = _may_be_done = False
+    #: The tag of its latest command, and that command's id and labels.
+    _tag = b"*"
+    _id: object = None
+    _labels: tuple[str, ...] = ()
+    #: The tag of the earlier command for whose answer the next one waits.
+    _awaited_tag: bytes | None = None
+    #: The line of a LOGIN whose name is on its way.
+    _login_line = b""
+    #: The tag of its latest command that logs in or out.
+    _login_tag = b""
+    _is_logged_in = False
+    #: Of the server: the ids of commands whose answers may quote a credential.
+    _logins: tuple[object, ...] = ()
+    _has_greeted = False
+    #: The extensions that it has offered.
+    _offers: frozenset[bytes] = frozenset()
+    #: The message that was just read is its last before it compresses.
+    _starts_deflate = False
+    #: Its ``+`` that has not gone on. Under ``observe`` it may be read before its command.
+    _prompt: Message | None = None
+    #: Its latest compressed message has not gone on.
+    _is_unsent = False
+    #: In translation: how many commands it has been sent.
+    _commands = 0
+
+    @cached_property
+    def _open(self) -> OpenCommands:
+        return OpenCommands(self.limits.max_pending)
+
+    @property
+    def eof(self) -> bool:
+        """A client's close comes after the commands that are waiting."""
+        is_waiting = self._awaited_tag or (self._inner and self._inner.on_hold and self._inner.held)
+        return self._has_closed and not is_waiting
+
+    @eof.setter
+    def eof(self, has_closed: bool) -> None:
+        self._has_closed = has_closed
+
+    def poll(self) -> Message | None:
+        if self._is_idle_ended and self._continued and not self._has_done():
+            # A spec has the answer follow DONE, so an empty one stands in for the client's.
+            self._continued, self._reader.on_hold, self._may_be_done = False, True, True
+            done = Message("Done")
+            done.raw = b""
+            return done
+        message = super().poll()
+        if self._awaited_tag:
+            self.starved = False
+        if message and self._inner:
+            self._is_unsent = True
+            if self._would_stall():
+                message.fault = _INSEPARABLE
+        return message
+
+    def poll_body(self) -> bytes | None:
+        chunk = super().poll_body()
+        if self._inner and self._would_stall():
+            raise FramingError(_INSEPARABLE)
+        return chunk
+
+    def complete(self, message: Message) -> Message:
+        super().complete(message)
+        if self._starts_deflate:
+            self._start_deflate()
+        return message
+
+    def lineReceived(self, line: bytes) -> None:
+        if self.party == "server":
+            self._response(line)
+        elif self._continued and self._holding:
+            self._continued, self._reader.on_hold = False, True
+            if self._holding.label == "Authenticate":
+                data = self.deliver("AuthData", lambda _: (line,), secret=True)
+                data.fault, data.login = line_fault(line), self._sasl.data(line)
+            elif line.upper() == b"DONE":
+                self.deliver("Done")
+            else:
+                raise FramingError("only DONE ends IDLE")
+        elif line:
+            if len(line) == 4 and line.upper() == b"DONE":
+                self.deliver("Done").aside = self._may_be_done
+            else:
+                self._command(line)
+            self._may_be_done = False
+
+    def rawDataReceived(self, data: bytes) -> None:
+        """This is a LOGIN's name. It is put back, to go on as the literal that it is."""
+        line, self._login_line = self._login_line, b""
+        self._reader.setLineMode(data)
+        self._command(line, login=data)
+
+    def _has_done(self) -> bool:
+        return self._reader.peek(6).upper().startswith((b"DONE\r\n", b"DONE\n"))
+
+    def _command(self, line: bytes, login: bytes | None = None) -> None:
+        parts = _COMMAND.fullmatch(line)
+        if parts is None:
+            raise FramingError("a command is a tag, a space and a word")
+        tag, verb, text = parts[1], parts[2].upper(), parts[3] or b""
+        if verb == b"UID":
+            verb, _, text = text.partition(b" ")
+            name = verb.decode("latin-1").capitalize()
+            labels = (f"Uid{name}", name) if name in _WITH_UID else self._extension(f"Uid{name}")
+            verb = b"UID " + verb[:40].upper()
+        else:
+            name = _COMMANDS.get(verb, "")
+            labels = (name,) if name else self._extension(verb.decode().capitalize())
+            verb = verb[:40]
+        id = self._open.id_for(tag, verb)
+        # What a server takes for a literal depends on whether the client is logged in.
+        if id is None or (line.endswith(b"+}") and self._open.oldest(self._login_tag)):
+            self._wait_for(tag if id is None else self._login_tag)
+            return
+        name_marker = MARKER.fullmatch(text.lstrip(b" ")) if verb == b"LOGIN" else None
+        if name_marker and name_marker[2] and int(name_marker[1]) and login is None:
+            self._login_line = line
+            self._reader.expect(min(int(name_marker[1]), LONGEST_NAME))
+            return
+        body = None
+        if line.endswith(b"}") and MARKER.search(line):
+            offers: frozenset[bytes] = getattr(self.peer, "_offers", frozenset())
+            grammar = CommandGrammar(offers, self._is_logged_in)
+            body = CommandLiterals(line, grammar, self._is_command)
+            if body.awaits_go_ahead and (prompt := getattr(self.peer, "_prompt", None)):
+                prompt.aside = True
+        message = self.deliver(
+            labels,
+            lambda _: arguments_in(text),
+            body=body,
+            secret=name in ("Login", "Authenticate") or labels[-1] == "Other",
+            id=id,
+            answers=False,
+        )
+        message.fault, message.given = line_fault(line), ANY_NAMES
+        self._tag, self._id, self._labels = tag, message.id, labels
+        if verb in _LOGS_IN:
+            self._login_tag = tag
+        if name == "Authenticate":
+            self._sasl = Sasl()
+            message.login = self._sasl.start(text.split())
+        elif name == "Login":
+            user = next(iter(arguments_in(text)), None)
+            message.login = user if isinstance(user, bytes) else login
+            if body and name_marker and login is None:
+                body.on_first = partial(self._open.name_login, message.id)
+        elif name == "Compress" and text.strip(b' "').upper() != b"DEFLATE":
+            message.fault = "of all compressions, only DEFLATE can be checked"
+        self._open.add(tag, verb, message)
+        if labels[0] in _HOLDING:
+            self._holding, self._reader.on_hold = message, True
+            if body:
+                message.fault = "this command takes no literal"
+
+    def _wait_for(self, tag: bytes) -> None:
+        """Put the line back, and read nothing until the commands with that tag are answered."""
+        if self._is_behind():
+            raise FramingError(_INSEPARABLE)
+        reader, self._awaited_tag = self._reader, tag
+        reader.parsed -= len(reader.lines_so_far())
+        self.on_hold = reader.on_hold = True
+        reader.line_mode, reader._expected = 0, sys.maxsize  # This ends the `poll` under way.
+
+    def _forget(self, id: object, has_succeeded: bool) -> None:
+        """The command with that id has been answered."""
+        verb = self._open.remove(id)
+        if has_succeeded and verb in _LOGS_IN:
+            self._is_logged_in = _LOGS_IN[verb]
+        if self._awaited_tag and not self._open.oldest(self._awaited_tag):
+            reader, self._awaited_tag = self._reader, None
+            self.on_hold = reader.on_hold = self.starved = False
+            reader.line_mode, reader._expected = 1, 0
+
+    def _start_deflate(self) -> None:
+        inert, self._starts_deflate = _INERT[self.party], False
+        self._enter_carrier(DeflateCarrier(lambda start: bool(inert.fullmatch(start))))
+
+    def _is_behind(self) -> bool:
+        """Whether the server lacks the end of a command until the next one has passed."""
+        is_observed = type(self.peer.outlet) is Outlet
+        return bool(self._inner and self._inner.carrier.is_behind and not is_observed)
+
+    def _would_stall(self) -> bool:
+        """Whether the next command, without which this one cannot go on, has to wait for it."""
+        if self.party == "server" or not self._is_behind():
+            return False
+        if self.body:
+            return self.body.awaits_go_ahead
+        branches = filter(None, (state.branch_for(self._labels) for state in self.spec.states))
+        return self._reader.on_hold or any(_is_deciding(branch.next) for branch in branches)
+
+    def _extension(self, name: str) -> tuple[str, ...]:
+        is_known = name in self.spec.labels and self.sender_of(name) is None
+        return (name, "Other") if is_known else ("Other",)
+
+    def _is_command(self, verb: bytes) -> bool:
+        name = verb.decode().capitalize()
+        return verb.upper() in _COMMANDS or name == "Uid" or len(self._extension(name)) > 1
+
+    def _response(self, line: bytes) -> None:
+        if not line:
+            self.deliver("Blank").aside = True
+            return
+        if line[:1] == b"+":
+            waiting = self.peer.body
+            is_go_ahead = isinstance(waiting, CommandLiterals) and waiting.awaits_go_ahead
+            self._prompt = self.deliver("Continue", lambda _: (line[2:],), secret=True)
+            self._prompt.aside = is_go_ahead
+            return
+        parts = _RESPONSE.match(line)
+        if parts is None or not (parts[1] == b"*" or parts[3].upper() in _ANSWERS):
+            raise FramingError("a response starts with *, with +, or with a tag and OK, NO or BAD")
+        tag, word, text = parts[1], parts[3].upper(), line[parts.end() :]
+        if word == b"CAPABILITY":
+            self._offers = offers_in(text)
+        elif word == b"ENABLED":
+            self._offers |= offers_in(text) & {b"UTF8"}
+        elif word in _STATUSES and text[:12].upper() == b"[CAPABILITY ":
+            self._offers = offers_in(text[12:].partition(b"]")[0])
+        if tag != b"*":
+            self._answer(tag, word, text)
+            return
+        if word == b"PREAUTH" and isinstance(self.peer, IMAPManager):
+            self.peer._is_logged_in = True
+        name = word.decode().capitalize()[:40]
+        if not self._has_greeted and word in (b"OK", b"PREAUTH"):
+            labels: tuple[str, ...] = ("Greeting" if word == b"OK" else "PreAuth",)
+        else:
+            named = "Bye" if word == b"BYE" else f"Untagged{name}"
+            labels = (
+                (named, "Untagged")
+                if named in self.spec.labels or name.isalpha()
+                else ("Untagged",)
+            )
+        self._has_greeted = True
+        marker = None if word in _STATUSES or line[-1:] != b"}" else MARKER.search(line[-32:])
+        body = ResponseLiterals(int(marker[1])) if marker else None
+        values = (parts[2], text) if parts[2] else (text,)
+        # Mail is in these, and a BAD may quote a password.
+        self.deliver(labels, lambda _: values, body=body, secret=word in (b"FETCH", b"BAD"))
+
+    def _answer(self, tag: bytes, word: bytes, text: bytes) -> None:
+        answer = self.deliver(_ANSWERS[word], lambda _: (text,), id=tag, answers=True)
+        client = self.peer
+        if isinstance(client, IMAPManager):
+            self._pair(answer, tag, client)
+        answer.secret, answer.given = answer.id in self._logins, ANY_NAMES
+
+    def _pair(self, answer: Message, tag: bytes, client: "IMAPManager") -> None:
+        """Find the command that it answers, and see to what the two mean together."""
+        if command := client._open.oldest(tag):
+            answer.id, verb, answer.login = command
+        elif tag.upper() == b"DONE":  # To the server, a stray DONE is a tag.
+            answer.may_answer_nothing = True
+            return
+        else:  # Under ``observe``, the command may not have been read yet.
+            unread = rb"(?im)^%s (COMPRESS) " % re.escape(tag)
+            found = re.search(unread, client.peek(self.limits.max_message))
+            verb = found[1].upper() if found else b""
+        if verb == b"IDLE":
+            client._is_idle_ended = client._continued
+        elif verb == b"STARTTLS" and answer.label == "Ok":
+            answer.switch = "tls"
+        elif verb == b"COMPRESS" and answer.label == "Ok":
+            if self._inner:
+                raise FramingError("it accepts COMPRESS a second time")
+            self._starts_deflate = type(client).encode is type(self).encode
+            answer.switch = None if self._starts_deflate else "upgrade"
+
+    def send(self, message: Message) -> None:
+        self.outlet.write(self.encode(message) if message.raw is None else message.raw)
+        if self.party == "server":
+            if message.secret and message.id is not None:
+                self._logins = (message.id, *self._logins[:7])
+            return
+        server = self.peer
+        if isinstance(server, IMAPManager):
+            server._prompt, server._is_unsent = None, False
+        literals = self.body if isinstance(self.body, CommandLiterals) else None
+        if message.label == "Continue":
+            if message.aside and literals:
+                literals.awaits_go_ahead = self.starved = False
+            elif self._holding:
+                self._continued, self._reader.on_hold = True, False
+        elif message.label in self.answer_labels:
+            id, holding = self._id if message.id is None else message.id, self._holding
+            self._forget(id, has_succeeded=message.label == "Ok")
+            if holding and message.id in (holding.id, None):
+                self._holding, self._reader.on_hold = None, False
+                self._continued = self._is_idle_ended = False
+                is_compressing = holding.label == "Compress" and getattr(server, "_inner", None)
+                if is_compressing and not self._inner:
+                    self._start_deflate()
+            if literals and literals.awaits_go_ahead and id == self._id:
+                literals.finished, self.body = True, None
+
+    def refusal(self, message: Message, reason: str) -> bytes | None:
+        if self._inner:  # What follows in a deflate stream may refer to any byte of it.
+            return None
+        if message.label == "Done" and not self._holding:
+            return one_line("* BAD Not allowed now")
+        if message.id is None:  # The server is waiting for it.
+            return None
+        self._forget(message.id, has_succeeded=False)
+        if self._holding is message:
+            self._holding, self.on_hold = None, False
+        if isinstance(self.body, CommandLiterals):
+            self.body.is_refused = True
+            self.body = None if self.body.awaits_go_ahead else self.body
+        words = "BAD Not allowed now" if reason == "label" else "NO [CANNOT] Refused by policy"
+        return one_line(self._tag, words)
+
+    @staticmethod
+    def reply_kind(message: Message) -> Reply:  # type: ignore[override]
+        return Reply.ACCEPTANCE if message.label == "Ok" else Reply.REFUSAL
+
+    def farewell(self, ending: Ending) -> bytes | None:
+        if self.party == "server":
+            return None
+        words = one_line("* BYE", reason_text(ending))
+        if self._inner and isinstance(server := self.peer, IMAPManager) and server._inner:
+            return None if server._is_unsent else server._inner.carrier.last_words(words)
+        return words
+
+    def holds_body(self) -> bool:
+        return bool(self._inner) or b"+}" in self.peek(self.limits.max_message)
+
+    def encode(self, message: Message) -> bytes:
+        label, values = message.label, [to_wire(value) for value in message.payload.values()]
+        tag = None if message.id is None else to_wire(message.id).partition(b" ")[0]
+        if self.party == "client":
+            if label in self.answer_labels:
+                return one_line(tag or self._tag, label.upper(), *(values or [b"done"]))
+            words = {"Continue": "+", "Greeting": "* OK", "Untagged": "* OK"}.get(label)
+            if words is None and values and values[0].isdigit():
+                words = f"* {values.pop(0).decode()} {label.removeprefix('Untagged').upper()}"
+            words = words or f"* {label.removeprefix('Untagged').upper()}"
+            return one_line(words, *(values or [b"ready"]))
+        if label in ("Done", "AuthData"):
+            return one_line(*values) if label == "AuthData" else b"DONE\r\n"
+        self._commands += 1
+        verb = {"Other": "XUNKNOWN"}.get(label) or re.sub("^UID", "UID ", label.upper())
+        return one_line(tag or f"m{self._commands}", verb, *map(as_argument, values))
+
+    @classmethod
+    def sender_of(cls, label: str) -> Party | None:
+        if label in (*cls.answer_labels, "Continue", "Greeting", "PreAuth", "Bye"):
+            return "server"
+        if label.startswith("Untagged"):
+            return "server"
+        is_command = label.removeprefix("Uid") in _COMMANDS.values()
+        return "client" if is_command or label in ("Done", "AuthData") else None
+
+    @classmethod
+    def why_not_offered(cls, label: str, party: Party) -> str | None:
+        sender, is_command = cls.sender_of(label), is_verb(label.removeprefix("Uid"))
+        if sender == party or (sender is None and party == "client" and is_command):
+            return None
+        return (
+            f"only the {sender} sends it"
+            if sender
+            else unknown_label(label, party, _COMMANDS.values())
+        )
+
+    @classmethod
+    def offers(cls, label: str) -> tuple[str, ...]:
+        if label.startswith("Uid") and label[3:] in _WITH_UID:
+            return (label, label[3:])
+        return (label, "Untagged") if label == "Bye" or label.startswith("Untagged") else (label,)

@@ -1,1 +1,0 @@
-"""Tools that work on specs and traces, with no network."""

@@ -1,0 +1,1 @@
+"""Recorded traffic: traces, captures and HAR files, read and replayed."""

@@ -1,0 +1,284 @@
+"""Showing captured connections to the judge, as the mirror shows it live ones.
+
+The managers, the judge and its shortcut are the live monitor's. Nothing is forwarded, and the time
+is the capture's. Bytes that the capture lacks end the judging, and are never a violation.
+"""
+
+from __future__ import annotations
+
+import traceback
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.defer import Deferred
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+
+from pstwisted.conversation.budget import Budget
+from pstwisted.conversation.judge import Judge
+from pstwisted.conversation.judging import DECIDING, READING, STOPPED, SWITCHED
+from pstwisted.conversation.plainlines import shortcut_for
+from pstwisted.conversation.settings import Rules
+from pstwisted.conversation.shortcut import CopyDriver
+from pstwisted.conversation.side import Side
+from pstwisted.errors import InputError
+from pstwisted.language.directives import OTHER_PARTY, Party
+from pstwisted.managers.bodies import CountedBody
+from pstwisted.managers.registry import ManagerClass
+from pstwisted.monitor.branchevents import bus_for
+from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.cursor import Step
+from pstwisted.monitor.events import MonitoringStopped, SessionStarted
+from pstwisted.monitor.free import FreeCursor
+from pstwisted.monitor.limits import Ending
+from pstwisted.monitor.message import Message
+from pstwisted.monitor.policy import Policy
+from pstwisted.monitor.recovery import ReplyKind
+from pstwisted.monitor.variables import Breach
+from pstwisted.stats.store import host_of
+from pstwisted.stats.tally import Tally
+from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
+from pstwisted.transport.outlet import Outlet
+
+_WHY_STOPPED = {"tls": "up to the start of TLS", "upgrade": "up to an upgrade to another protocol"}
+_MAY_BE_WRONG = "with no handshake captured, up to a message that does not fit"
+
+
+class _Cursor(FreeCursor):
+    """After its last violation it reads on, to show what the spec would have to allow next."""
+
+    playback: Playback
+    is_ended = is_doubtful = _is_last = False
+
+    def violate(
+        self, party: Party, breach: Breach, message: Message | None, index: int | None = None
+    ) -> None:
+        if not self.is_doubtful:
+            super().violate(party, breach, message, index)
+            return
+        self.playback.omissions.partial[_MAY_BE_WRONG] += 1
+        self.emit(MonitoringStopped, reason="gap")
+        self.finish("shutdown", detail="the capture may lack its beginning")
+        self.bus = Bus()
+
+    def can_go_on(self, party: Party, breach: Breach, message: Message | None, most: int) -> bool:
+        if self.is_doubtful:
+            return False
+        self._is_last = not super().can_go_on(party, breach, message, most)
+        self._offender = party
+        if message and not breach.is_consequence:
+            self.playback.on_unjudged(self.session, party, message)
+        return not self._is_last or breach.reason == "label"
+
+    def slip(
+        self, breach: Breach, message: Message, reply_kind: ReplyKind | None, *, withheld: bool
+    ) -> None:
+        if not self._is_last:
+            super().slip(breach, message, reply_kind, withheld=withheld)
+            return
+        self.finish("violation")
+        self.let_go(self._offender, message)
+
+    def advance(self, party: Party, message: Message, step: Step) -> Tally | None:
+        if self.is_ended:
+            self.playback.on_unjudged(self.session, party, message)
+        return super().advance(party, message, step)
+
+    def finish(self, reason: str, **details: Any) -> None:
+        if not self.is_ended:
+            self.is_ended = True
+            self.playback.messages += self.index
+            self.end(reason, **details)
+
+
+class _Addresses:
+    """As much of a transport as a capture has."""
+
+    def __init__(self, peer: tuple[str, int], host: tuple[str, int]) -> None:
+        self.getPeer = lambda: (IPv6Address if ":" in peer[0] else IPv4Address)("TCP", *peer)
+        self.getHost = lambda: (IPv6Address if ":" in host[0] else IPv4Address)("TCP", *host)
+
+
+class _Played(CopyDriver):
+    """One conversation."""
+
+    def __init__(self, playback: Playback, flow: Flow, session: str, time: float) -> None:
+        self._playback, self._flow = playback, flow
+        cursor = self.cursor = _Cursor(playback.policy, playback.bus, session, flow.client)
+        cursor.playback, cursor.then, cursor.is_doubtful = playback, time, flow.is_doubtful
+        self._woken: Deferred[None] | None = None
+        self._first_to_close: Party | None = None
+        self._is_judging = True
+        host, port = host_of(flow.client or ""), (flow.client or "").rpartition(":")[2]
+        ends = [(host, int(port) if port.isdigit() else 0), (flow.host, flow.port)]
+        self._managers = [manager() for manager in playback.managers]
+        for party, manager, pair in zip(
+            OTHER_PARTY, self._managers, (ends, ends[::-1]), strict=True
+        ):
+            manager.attach(party, playback.spec, playback.rules.limits)
+            manager.outlet = Outlet(_Addresses(*pair))
+        self.judge = Judge(cursor, self._managers[0], self._managers[1], playback.rules, self._wake)
+        self._shortcuts = {
+            party: shortcut_for(self.judge, side, self) for party, side in self.judge.sides.items()
+        }
+
+    async def start(self) -> None:
+        self.cursor.emit(SessionStarted)
+        for manager in self._managers:
+            manager.connected = True
+            manager.connectionMade()  # type: ignore[no-untyped-call]
+        for manager in reversed(self._managers):
+            if (ready := manager.setup()) is not None:
+                await ready
+
+    def play(self, piece: Piece) -> None:
+        _, party, content, time, _ = piece
+        judge = self.judge
+        self.cursor.then = time
+        if isinstance(content, Mark):
+            self._first_to_close = self._first_to_close or (None if content is Mark.OVER else party)
+        if not self._is_judging:
+            return
+        if not judge.is_calm:
+            judge.tick(time)
+        if isinstance(content, bytes):
+            self._shortcuts[party].receive(content)
+            if judge.trail:
+                judge.catch_up()
+        elif isinstance(content, Missing):
+            self._miss(judge.sides[party], content)
+        elif content is not Mark.OVER:
+            judge.closed(party, gone=content is Mark.RESET, reset=content is Mark.RESET)
+            self._judge()
+
+    def _miss(self, side: Side, missing: Missing) -> None:
+        """Bytes in the midst of a body that nothing reads are not missed."""
+        body, is_streaming = side.manager.body, side.stream and self.judge.state is READING
+        if (
+            is_streaming
+            and type(body) is CountedBody
+            and 0 < missing.size <= body.size - body.length
+        ):
+            body.length += missing.size - 1
+            self.take_long_way(side, b"\0")
+        else:
+            self._stop("gap", missing.why)
+
+    @property
+    def is_waiting(self) -> bool:
+        """For a helper, or for a ``receive`` that has its message and has yet to return it."""
+        sides = self.judge.client, self.judge.server
+        return self.judge.state is DECIDING or any(side.is_returning for side in sides)
+
+    async def wait(self) -> None:
+        self._woken = Deferred()
+        await self._woken
+        self._judge()
+
+    def _wake(self) -> None:
+        woken, self._woken = self._woken, None
+        if woken:
+            woken.callback(None)
+
+    def failed(self, failure: Failure) -> None:
+        failure.raiseException()
+
+    def _judge(self) -> None:
+        judge = self.judge
+        judge.run()
+        if judge.state is SWITCHED:
+            self._stop(judge.switch or "", _WHY_STOPPED.get(judge.switch or "", ""))
+        elif judge.state is STOPPED and judge.ending and judge.ending.reason == "limit":
+            self._stop("limit", f"up to the limit --{judge.ending.limit}", judge.ending.limit)
+        elif judge.state is STOPPED and judge.ending:
+            self.end(judge.ending)
+        elif judge.is_behind():
+            self._stop("limit", "up to the limit --max-early", "max-early")
+        else:
+            held = sum(manager.buffered for manager in self._managers)
+            self._playback.budget.charge(self, held + judge.retained)
+            judge.tick(self.cursor.then or 0)
+
+    def shed(self) -> None:
+        self._stop("limit", "up to the limit --max-buffered", "max-buffered")
+
+    def _stop(self, reason: str, why: str, limit: str | None = None) -> None:
+        cursor = self.cursor
+        is_complete = reason == "gap" and cursor.policy.spec.states and not self.judge.awaited()
+        is_partial = self._is_judging and not (cursor.is_ended or is_complete)
+        self._let_be(Ending(reason))
+        if is_partial:
+            self._playback.omissions.partial[why] += 1
+            cursor.emit(MonitoringStopped, reason=reason, limit=limit)
+
+    def _let_be(self, ending: Ending) -> None:
+        self._is_judging = False
+        self.judge.stop(ending)
+        for side in self.judge.sides.values():
+            side.drain()
+        self._playback.budget.charge(self, 0)
+
+    def end(self, ending: Ending | None = None) -> None:
+        """With no ``ending``, the capture has no more of it."""
+        if ending is None and self.cursor.policy.spec.states and not self.cursor.awaited:
+            ending = Ending("completed")
+        elif ending is None and self._first_to_close:
+            ending = Ending(f"{self._first_to_close}_closed")
+        ending = ending or Ending("shutdown", detail="the capture has no more of it")
+        self._let_be(ending)
+        self._flow.is_wanted = False
+        self.cursor.finish(ending.reason, detail=ending.detail)
+        for manager in self._managers:
+            if manager.connected:
+                manager.connected = False
+                manager.connectionLost(connectionDone)
+
+
+class Playback:
+    def __init__(
+        self,
+        policy: Policy,
+        managers: Sequence[ManagerClass],
+        rules: Rules,
+        omissions: Omissions,
+        path: str,
+    ) -> None:
+        """``managers`` read the client's bytes and the server's."""
+        self.policy, self.spec, self.managers, self.rules = policy, policy.spec, managers, rules
+        self.omissions, self._path = omissions, path
+        self.bus = bus_for(policy)
+        self.budget: Budget[_Played] = Budget(rules.limits.max_buffered, _Played.shed)
+        #: Called with each offending message, and with those that follow a last violation.
+        self.on_unjudged: Callable[[str, Party, Message], object] = lambda *_: None
+        #: Called with the session of each conversation, once no more of it will come.
+        self.on_over: Callable[[str], object] = lambda _: None
+        self.conversations = self.messages = 0
+        #: The packet, or the HAR entry, that is being judged.
+        self.line = 0
+        self._open: dict[Flow, _Played] = {}
+
+    async def run(self, pieces: Iterable[Piece]) -> None:
+        """This suspends only while a helper or a user's manager does."""
+        prefix = ""
+        for piece in pieces:
+            flow, self.line = piece.flow, piece.number
+            try:
+                if (played := self._open.get(flow)) is None:
+                    # Two captures that are recorded into one trace must not share a session.
+                    prefix = prefix or f"{zlib.crc32(repr(piece[2:]).encode()):08x}"
+                    self.conversations += 1
+                    session = f"{prefix}-{self.conversations}"
+                    played = self._open[flow] = _Played(self, flow, session, piece.time)
+                    await played.start()
+                played.play(piece)
+                while not played.judge.is_calm and played.is_waiting:
+                    await played.wait()
+                if piece.content is Mark.OVER:
+                    self._open.pop(flow).end()
+                    self.on_over(played.cursor.session)
+            except Exception as error:
+                place = traceback.extract_tb(error.__traceback__)[-1]
+                problem = f"judging raised {error!r} at {place.filename}:{place.lineno}"
+                raise InputError(f"{self._path}:{piece.number}: {problem}") from None

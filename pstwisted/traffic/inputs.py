@@ -1,0 +1,96 @@
+"""Opening recorded traffic: a trace, a capture or a HAR file, gzipped or not, known by content."""
+
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable
+from typing import IO, Any, Literal, NamedTuple, TextIO
+
+from pstwisted.errors import InputError
+from pstwisted.textfiles import as_text
+from pstwisted.traffic.capture.files import is_capture
+
+_GZIP = b"\x1f\x8b"
+_PACKED = {
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\xfd7zX": "xz",
+    b"BZh9": "bzip2",
+    b"\x04\x22\x4d\x18": "lz4",
+}
+_HAR = re.compile(r'\s*\{(?:(?!"session"\s*:).)*?"log"\s*:\s*\{(?!.*"from"\s*:)', re.DOTALL)
+_HEAD, _CHUNK = 512, 256 * 1024
+
+
+class Input(NamedTuple):
+    kind: Literal["trace", "capture", "har"]
+    file: IO[bytes]
+    head: bytes
+
+    def text(self) -> TextIO:
+        return as_text(self.file, self.head)
+
+
+class _Stream(io.RawIOBase):
+    """What a function gives, with a look ahead. It never waits for more than it needs."""
+
+    def __init__(self, read: Callable[[int], bytes]) -> None:
+        self._read, self._ahead = read, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def look(self, is_enough: Callable[[bytes], bool]) -> bytes:
+        while not is_enough(self._ahead) and (more := self._read(_CHUNK)):
+            self._ahead += more
+        return self._ahead[:_HEAD]
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._ahead or self._read(len(buffer))
+        size = min(len(data), len(buffer))
+        buffer[:size], self._ahead = data[:size], data[size:]
+        return size
+
+
+def recognise(
+    file: io.BufferedReader,
+    path: str,
+    note: Callable[[str], object],
+    progress: Callable[[int], object],
+) -> Input:
+    """``progress`` is told the size of each read."""
+
+    def read(size: int) -> bytes:
+        data = file.read1(size)
+        progress(len(data))
+        return data
+
+    stream = _Stream(read)
+    if stream.look(lambda head: len(head) >= 4).startswith(_GZIP):
+        stream = _Stream(_unzipping(stream, path, note))
+    head = stream.look(lambda head: len(head) >= _HEAD or is_capture(head) or b'"from"' in head)
+    if packer := _PACKED.get(head[:4]):
+        raise InputError(
+            f"{path}: it is compressed with {packer}; pipe it in: {packer} -dc FILE | ..."
+        )
+    whole = io.BufferedReader(stream, _CHUNK)
+    if is_capture(head):
+        return Input("capture", whole, head)
+    return Input(
+        "har" if _HAR.match(as_text(io.BytesIO(head), head).read()) else "trace", whole, head
+    )
+
+
+def _unzipping(stream: _Stream, path: str, note: Callable[[str], object]) -> Callable[[int], bytes]:
+    file = gzip.GzipFile(fileobj=stream)
+
+    def read(size: int) -> bytes:
+        try:
+            return b"" if file.closed else file.read1(size)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            fault = "cut off" if isinstance(error, EOFError) else "damaged"
+            note(f"{path}: its gzip data is {fault}, and is read up to there")
+            file.close()
+            return b""
+
+    return read

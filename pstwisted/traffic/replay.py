@@ -1,0 +1,256 @@
+"""Stepping recorded conversations through the core that the live monitor uses."""
+
+import sys
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Container, Iterable
+from contextlib import suppress
+from functools import lru_cache
+
+from pstwisted.language.automaton import Branch, Spec
+from pstwisted.language.directives import OTHER_PARTY, Party
+from pstwisted.language.sorts import TEXT_SORTS
+from pstwisted.managers.http.manager import HTTPManager
+from pstwisted.managers.registry import ManagerClass, infer_role
+from pstwisted.monitor.branchevents import bus_for
+from pstwisted.monitor.cursor import Cursor, Step
+from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.events import SessionStarted
+from pstwisted.monitor.helpers import absent_helpers
+from pstwisted.monitor.message import Message
+from pstwisted.monitor.payloads import UNKNOWN
+from pstwisted.monitor.policy import Judging, Policy
+from pstwisted.monitor.recording import signature
+from pstwisted.monitor.variables import Breach
+from pstwisted.traffic.spelling import folding
+from pstwisted.traffic.spread import Spread
+from pstwisted.traffic.trace import Record
+
+#: Completed conversations that are kept whole, in case a message follows their end.
+_LINGERING = 1000
+
+
+class Replay:
+    """``counting`` keeps no statistics, calls no helper, and goes on past a false assertion."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        manager: ManagerClass,
+        judging: Judging,
+        first: Record | None,
+        counting: bool = False,
+        max_violations: int = 1,
+    ) -> None:
+        """The ``first`` record decides the spec's role, if nothing else does."""
+        self._manager = manager
+        self._counting = counting
+        self._max_violations = max_violations
+        judging = {"role": infer_role(spec, manager) or _role_from(spec, first), **judging}
+        self.policy = counting_policy(spec, judging) if counting else Policy(spec, **judging)
+        self.bus = bus_for(self.policy)
+        #: Called with each offending message, and with those that follow a last violation.
+        self.on_unjudged: Callable[[str, Party, Message], object] = lambda *_: None
+        self.conversations = self.messages = 0
+        #: Assertions that read a value which the trace lacks.
+        self.unverified = 0
+        #: By state id, the conversations that stopped there.
+        self.stops: Counter[int] = Counter()
+        #: The conversations that have a gap. No party is taken to have left them.
+        self.cut: Container[str] = ()
+        #: The trace's line that is being judged.
+        self.line = 0
+        #: When counting, how the conversations differ; under ``client`` or ``by:``, the pools.
+        self.spread = Spread()
+        self._open: dict[str, Cursor] = {}
+        self._lingering: OrderedDict[str, Cursor] = OrderedDict()
+        #: The length of each completed conversation; None for one that is over otherwise.
+        self._closed: dict[str, int | None] = {}
+        self._routed = manager if issubclass(manager, HTTPManager) and manager.routes else None
+        self._fold = lru_cache(1024)(folding(manager))
+        self._folded = {self._fold(label): label for label in spec.labels}
+
+    async def run(self, records: Iterable[Record]) -> None:
+        """This suspends only while a helper does."""
+        for record in records:
+            await self._take(record)
+        for session in [*self._lingering, *self._open]:
+            self.leave(session)
+
+    def count(self, record: Record) -> None:
+        """Take one record, when counting. That never has to wait."""
+        with suppress(StopIteration):
+            self._take(record).send(None)
+
+    def leave(self, session: str) -> None:
+        """No more records of that conversation will come."""
+        if cursor := self._open.get(session) or self._lingering.pop(session, None):
+            unfinished = "shutdown" if session in self.cut else f"{cursor.awaited}_closed"
+            self._end(cursor, unfinished if cursor.awaited else "completed")
+        self._closed.pop(session, None)
+
+    async def _take(self, record: Record) -> None:
+        if cursor := self._open.get(record.session) or self._cursor(record):
+            self.line = record.line
+            self.messages += 1
+            await self._judge(cursor, record)
+        else:
+            self.on_unjudged(record.session, record.party, self._message(record))
+
+    def _cursor(self, record: Record) -> Cursor | None:
+        session = record.session
+        if session in self._lingering:
+            cursor = self._lingering.pop(session)
+        else:
+            cursor = DuplexCursor(self.policy, self.bus, session, record.fields.get("client"))
+            cursor.allow_exchanges(self._manager.answer_labels, sys.maxsize)
+            if session not in self._closed:
+                self.conversations += 1
+                cursor.emit(SessionStarted)
+            elif (length := self._closed[session]) is None:
+                return None
+            else:
+                cursor.state, cursor.index = self.policy.spec.end, length
+        self._open[session] = cursor
+        return cursor
+
+    def _message(self, record: Record) -> Message:
+        labels = tuple(record.fields.get("labels") or self._manager.offers(record.label))
+        if labels[0] not in self.policy.spec.labels:
+            labels = (self._folded.get(self._fold(labels[0]), labels[0]), *labels[1:])
+        fields = record.fields
+        if self._routed and (request := record.request):
+            routes, variables = self._routed.routes_of(request, self.policy.spec)
+            labels = (*routes, *(label for label in labels if label not in routes))
+            if "payload" in fields:
+                fields["payload"] |= variables
+        message = Message(labels, None)
+        if len(fields) > 3:
+            message.early, message.aside = bool(fields.get("early")), bool(fields.get("aside"))
+            message.id, message.cancels = fields.get("id"), fields.get("cancels")
+            message.may_answer_nothing = bool(fields.get("may_answer_nothing"))
+            message.answers, message.task = fields.get("answers"), fields.get("task")
+            message.oversize = fields.get("oversize", 0)
+            if outcome := fields.get("outcome"):
+                message.outcome = Message(tuple(outcome["labels"]), None)
+                message.outcome.id = outcome["task"]
+            if message.id is not None and message.answers is None and self._manager.answer_labels:
+                message.answers = not self._manager.answer_labels.isdisjoint(labels)
+        message.farewell = (
+            bool(record.fields.get("farewell")) or labels[0] in self._manager.farewells
+        )
+        return message
+
+    async def _judge(self, cursor: Cursor, record: Record) -> None:
+        party, message = record.party, self._message(record)
+        fault = record.fields.get("fault", {})
+        try:
+            self._repeat_fault(cursor, record, message)
+            if cursor.is_farewell(party, message):
+                cursor.index += 1
+                self._end(cursor, f"{party}_closed" if cursor.turn else "completed")
+                return
+            step = cursor.locate(party, message, may_wait=False)
+            assert step
+            if branch := step.branch:
+                for each in (step, *step.others) if fault else ():
+                    if each.branch and fault.get("branch") == signature(each.branch):
+                        raise Breach(fault["reason"], str(fault.get("detail", "")), each.branch)
+                message.payload = _payload(branch, record)
+                step.variables = step.variables.bind(branch, message)[0]
+                if branch.assertion or step.others:
+                    await self._verify(cursor, party, step, message)
+        except Breach as breach:
+            breach.request = str(fault["request"]) if fault.get("request") else None
+            is_unframed = breach.reason == "framing" and not fault.keys() & {"branch", "index"}
+            cursor.violate(party, breach, None if is_unframed else message, fault.get("index"))
+            if not breach.is_consequence:
+                self.on_unjudged(cursor.session, party, message)
+            if not cursor.can_go_on(party, breach, message, self._max_violations):
+                self._end(cursor, "violation")
+            elif not breach.is_stray:
+                withheld = bool(record.fields.get("refused"))
+                cursor.slip(breach, message, self._manager.reply_kind, withheld=withheld)
+            return
+        self._join_pool(cursor, record, message, step.branch)
+        if record.fields.get("refused"):
+            cursor.index += 1  # This spec allows it, but the server never saw it.
+        else:
+            cursor.advance(party, message, step)
+            if self._counting and step.branch:
+                is_pooled = self.policy.scope not in ("session", "global")
+                self.spread.add(cursor.pool if is_pooled else cursor.session, step.branch)
+        if not cursor.awaited:
+            self._linger(cursor)
+
+    async def _verify(self, cursor: Cursor, party: Party, step: Step, message: Message) -> None:
+        try:
+            self.unverified += not await step.verify(message, self.policy.helpers)
+        except Breach as breach:
+            if not self._counting:
+                raise
+            cursor.violate(party, breach, message, cursor.index + 1)
+
+    def _join_pool(
+        self, cursor: Cursor, record: Record, message: Message, branch: Branch | None
+    ) -> None:
+        name, pool = self.policy.pooled_by, record.fields.get("pool")
+        if name and pool is not None and pool.startswith((f"{name}=", f"{name}#")):
+            cursor.pool = pool
+        elif name and branch:
+            cursor.join_pool(
+                message,
+                branch,
+                pool is not None
+                or (record.party == "client" and self._manager.requests_stand_alone),
+            )
+
+    def _repeat_fault(self, cursor: Cursor, record: Record, message: Message) -> None:
+        """Repeat a fault of framing, whose cause the trace cannot hold."""
+        fault = record.fields.get("fault", {})
+        reason, detail = fault.get("reason"), str(fault.get("detail", ""))
+        if "index" in fault:
+            taken = (b for b in reversed(cursor.recent) if b.label in message.labels)
+            raise Breach(reason, detail, next(taken, None))
+        if reason == "framing" and "branch" in fault:
+            message.fault = detail
+        elif reason == "framing":
+            breach = Breach(reason, detail)
+            breach.is_stray = fault.get("stray") is True
+            raise breach
+
+    def _linger(self, cursor: Cursor) -> None:
+        self._lingering[cursor.session] = self._open.pop(cursor.session)
+        if len(self._lingering) > _LINGERING:
+            self._end(self._lingering.popitem(last=False)[1], "completed")
+
+    def _end(self, cursor: Cursor, reason: str) -> None:
+        self._open.pop(cursor.session, None)
+        if cursor.session not in self._closed:
+            self.stops[cursor.state.id] += reason != "shutdown"
+            cursor.end(reason)
+            self.spread.close(cursor.session)
+        self._closed[cursor.session] = cursor.index if reason == "completed" else None
+
+
+def counting_policy(spec: Spec, judging: Judging) -> Policy:
+    policy = Policy(spec, **(judging | {"method": "normal", "helpers": absent_helpers(spec)}))
+    policy.points = [None] * len(spec.states)
+    return policy
+
+
+def _role_from(spec: Spec, first: Record | None) -> Party:
+    if first is None:
+        return "client"
+    state = next((s for s in (spec.entry, *spec.anytime) if first.label in s.by_label), spec.entry)
+    return first.party if state.sends else OTHER_PARTY[first.party]
+
+
+def _payload(branch: Branch, record: Record) -> dict[str, object] | None:
+    """Text that the record leaves out may have been withheld, so it is unknown, not missing."""
+    given = record.fields.get("payload")
+    if given is None:
+        return None
+    unknown = dict.fromkeys(
+        (p.name for p in branch.params if p.sort in TEXT_SORTS and not p.optional), UNKNOWN
+    )
+    return {**unknown, **given, **dict.fromkeys(record.fields.get("withheld", ()), UNKNOWN)}
