@@ -14,10 +14,12 @@ from benchmarks import (
     learner,
     memory,
     methods,
+    pipelining,
     protocols,
     scaling,
     throughput,
 )
+from benchmarks.builds import builds
 
 PARTS = {
     m.__name__.rpartition(".")[2]: m
@@ -25,6 +27,7 @@ PARTS = {
         latency,
         throughput,
         protocols,
+        pipelining,
         memory,
         scaling,
         fleet,
@@ -40,13 +43,26 @@ parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)
 parser.add_argument("--scale", type=float, default=1, help="multiplies the amount of traffic")
 parser.add_argument("--plot", default="latency.png", metavar="FILE", help="(default latency.png)")
 parser.add_argument(
-    "--beside", type=Path, metavar="BIN", help="also time the twistd in that folder"
+    "--beside",
+    type=Path,
+    metavar="BIN",
+    help="compare with the build whose twistd and python are in that folder",
+)
+parser.add_argument(
+    "--only",
+    action="append",
+    metavar="TEXT",
+    help="run only the rows with that in their title; may be repeated"
+    " (latency, throughput, protocols and pipelining)",
 )
 settings = parser.parse_args()
 if unknown := set(settings.parts) - set(PARTS):
     parser.error(f"no such part: {', '.join(unknown)}")
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 print(f"{os.cpu_count()} cores, Python {platform.python_version()}, Twisted {twisted.__version__}")
+settings.builds = builds(settings.beside)
+for build in settings.builds:
+    print(f"pstwisted{build.suffix}: {build.source()}")
 for name in settings.parts or PARTS:
     print(f"\n## {PARTS[name].__doc__.splitlines()[0]}\n", flush=True)
     PARTS[name].run(settings)

@@ -2,8 +2,11 @@
 
 import sys
 import time
+from contextlib import ExitStack
+from random import sample
 from statistics import median
 
+from benchmarks.builds import THEIRS
 from tests.support.base import program
 from tests.support.processes import HOST, Process, succeed
 
@@ -62,13 +65,59 @@ def smtp_source(port, mails, connections, reuse):
     return mails / (time.perf_counter() - start)
 
 
-def medians(ports, measure, rounds):
-    """Each port's median, over rounds that take the ports in turn."""
-    results = [[measure(port) for port in ports] for _ in range(rounds)]
-    return [median(column) for column in zip(*results, strict=True)]
+def chosen(rows, settings):
+    """The items of ``rows`` whose titles ``--only`` asks for."""
+    texts = [text.lower() for text in settings.only or [""]]
+    return [(title, row) for title, row in rows.items() if any(t in title.lower() for t in texts)]
+
+
+def medians(cases, measure, rounds):
+    """Each case's median, by its key, over rounds that take the cases in shuffled order."""
+    results = {key: [] for key in cases}
+    for _ in range(rounds):
+        for key in sample(list(cases), len(cases)):
+            results[key].append(measure(cases[key]))
+    return {key: median(values) for key, values in results.items()}
+
+
+def rates_through(peers, monitors, builds, upstream, measure, rounds):
+    """The median rate of each set-up, by its name.
+
+    ``peers`` start a proxy, given the upstream. ``monitors`` are each a spec and flags.
+    """
+    with ExitStack() as stack:
+        ports = {
+            name: stack.enter_context(start(upstream)).port if start else upstream
+            for name, start in peers.items()
+        }
+        for name, (spec, *flags) in monitors.items():
+            for build in builds:
+                monitor = stack.enter_context(build.monitor(spec, upstream, *flags))
+                ports[name + build.suffix] = monitor.port
+        return medians(ports, measure, rounds)
+
+
+def print_rates(heading, rows, ratios):
+    """``rows`` are rates by title and set-up. ``ratios`` are pairs of set-ups."""
+    names = list(dict.fromkeys(name for rates in rows.values() for name in rates))
+    ratios = [*ratios, *((name, name + THEIRS) for name in names if name + THEIRS in names)]
+    print_table(
+        [heading, *names, *(f"{a} ÷ {b.removeprefix(f'{a}, ')}" for a, b in ratios)],
+        *(
+            [
+                title,
+                *(f"{rates[name]:,.0f}" if name in rates else "" for name in names),
+                *(f"{rates[a] / rates[b]:.2f}" if b in rates else "" for a, b in ratios),
+            ]
+            for title, rates in rows.items()
+        ),
+    )
 
 
 def print_table(*rows):
+    if len(rows) == 1:
+        print("No row was chosen.")
+        return
     for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]):
         print(f"| {' | '.join(map(str, row))} |")
     print(flush=True)

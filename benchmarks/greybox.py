@@ -1,12 +1,13 @@
 """One SMTP client, run with and without the monitor in its process.
 
 Usage: ``greybox.py MODE PORT [CSV]``. For each number on standard input it sends that many
-mails, and prints the time that each took.
+mails on a new connection, and prints the time that each took.
 """
 
 import sys
 import time
 from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 from twisted.internet import endpoints, stdio, task
@@ -30,6 +31,7 @@ LINES = {
     "RcptTo": "RCPT TO:<{addr}>\r\n",
     "Data": "DATA\r\n",
     "Content": "{txt}\r\n.\r\n",
+    "Quit": "QUIT\r\n",
 }
 
 
@@ -65,18 +67,16 @@ class BareChannel(LineOnlyReceiver):
         self.waiter.callback(SimpleNamespace(label=f"M{line[:3].decode()}", next=self))
 
 
-async def client(channel, orders):
+async def client(mails, times, channel):
     reply = await channel.receive()
     reply = await reply.next.send("Helo", hostname="client.example.org").receive()
-    while True:
-        times = []
-        for _ in range(await orders.queue.get()):
-            start = time.perf_counter()
-            for label, payload in STEPS:
-                reply = await reply.next.send(label, **payload).receive()
-                assert reply.label[1] in "23"
-            times.append(time.perf_counter() - start)
-        orders.sendLine(" ".join(map(str, times)).encode())
+    for _ in range(mails):
+        start = time.perf_counter()
+        for label, payload in STEPS:
+            reply = await reply.next.send(label, **payload).receive()
+            assert reply.label[1] in "23"
+        times.append(time.perf_counter() - start)
+    await reply.next.send("Quit").receive()
 
 
 async def main(reactor, mode, port, csv=None):
@@ -88,12 +88,15 @@ async def main(reactor, mode, port, csv=None):
             appender = Appender(reactor, Files(), Counter())
             appender.startService()
             Outputs(appender.append, None, None, csv).listen_to(monitor.bus)
-        await monitor.converse(InProcess(lambda channel: client(channel, orders))).outcome()
-    else:
-        endpoint = endpoints.TCP4ClientEndpoint(reactor, "127.0.0.1", int(port))
-        await client(
-            await endpoints.connectProtocol(endpoint, BareChannel(mode == "tuned")), orders
-        )
+    endpoint = endpoints.TCP4ClientEndpoint(reactor, "127.0.0.1", int(port))
+    while True:
+        times = []
+        party = partial(client, await orders.queue.get(), times)
+        if mode == "monitored":
+            await monitor.converse(InProcess(party)).outcome()
+        else:
+            await party(await endpoints.connectProtocol(endpoint, BareChannel(mode == "tuned")))
+        orders.sendLine(" ".join(map(str, times)).encode())
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """Time per mail to Postfix
 
-Each set-up has one connection. They take turns of ten mails, in a shuffled order.
+The set-ups take turns of 25 mails, in shuffled order, each turn on a new connection.
+A second copy of the first proxy monitor, and of the first grey-box client, shows the noise.
 """
 
 import subprocess
-import sys
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import median, quantiles
@@ -15,14 +16,15 @@ from tempfile import TemporaryDirectory
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from benchmarks.common import MAIL, Portforward, ask, greet, print_table
+from benchmarks.builds import OURS, THEIRS
+from benchmarks.common import MAIL, Portforward, ask, chosen, greet, print_table
 from pstwisted import load_spec
-from tests.support.processes import Monitor, Process
+from tests.support.processes import Process
 from tests.support.servers import HAProxy, Postfix
 from tests.support.sockets import connect
 
 MAILS = 5000
-TURN = 10
+TURN = 25
 CHECKPOINTS = 10
 SUBCLASS = """
 from pstwisted import SMTPManager
@@ -37,12 +39,29 @@ class Counting(SMTPManager):
 ASSERTING = load_spec("smtp").source.text.replace(
     "[*,0.6].", '[*,0.6][endsWith(addr, "@example.org")].'
 )
+PEERS = {"HAProxy, TCP mode": lambda port: HAProxy([port]), "portforward": Portforward}
+#: Title -> the spec and the flags. ``{}`` is the folder of `FILES`.
+MONITORS = {
+    "pstmonitor": ["smtp.pst"],
+    "observe": ["smtp.pst", "--on-violation", "observe"],
+    "--csv": ["smtp.pst", "--csv", "csv"],
+    "--record": ["smtp.pst", "--record", "trace"],
+    "smtp-abuse.pst --on-warning close": ["smtp-abuse.pst", "--on-warning", "close"],
+    "a subclass of the manager": ["smtp.pst", "--protocol", "{}/subclass.py"],
+    "an assertion on the recipient": ["{}/asserting.pst"],
+}
+FILES = {"subclass.py": SUBCLASS, "asserting.pst": ASSERTING}
+#: Title -> the last arguments of greybox.py.
+GREY_BOXES = {"grey-box client": [], "grey-box client, CSV": ["."]}
+COPY = ", second copy"
 
 
 class Setup:
     def __init__(self, name, baseline, process, send):
         self.name, self.baseline, self.process, self._send = name, baseline or self, process, send
         self.times = []
+        #: Whether it repeats another set-up, with another build or the same one.
+        self.is_repeat = name.endswith((THEIRS, COPY))
         #: Mails, median seconds so far, CPU seconds, and peak bytes.
         self.checkpoints = []
 
@@ -50,7 +69,7 @@ class Setup:
         self.times += self._send(TURN)
 
     def start(self):
-        self._send(10 * TURN)
+        self._send(4 * TURN)
         self._cpu = self.process.cpu() if self.process else 0
 
     def check(self):
@@ -62,26 +81,24 @@ class Setup:
         self.checkpoints.append((len(self.times), median(self.times), *used))
 
 
-def over_socket(end):
-    def send(mails):
-        times = []
+def over_socket(port, mails):
+    times = []
+    with greet(connect(port)) as end:
         for _ in range(mails):
             start = time.perf_counter()
             for line in MAIL:
                 ask(end, line)
             times.append(time.perf_counter() - start)
-        return times
-
-    return send
+        ask(end, b"QUIT\r\n")
+    return times
 
 
 class GreyBox(Process):
-    def __init__(self, *arguments):
+    def __init__(self, build, *arguments):
         super().__init__()
         script = Path(__file__).with_name("greybox.py")
-        self.start(
-            sys.executable, script, *arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE
-        )
+        pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+        self.start(build.binaries / "python", script, *arguments, env=build.environment, **pipes)
 
     def send(self, mails):
         self.process.stdin.write(b"%d\n" % mails)
@@ -92,38 +109,32 @@ class GreyBox(Process):
 
 
 def setups(enter, port, settings):
-    direct = Setup("direct", None, None, over_socket(greet(enter(connect(port)))))
-    yield direct
-    files = Path(enter(TemporaryDirectory()))
-    (files / "subclass.py").write_text(SUBCLASS)
-    (files / "asserting.pst").write_text(ASSERTING)
-    proxies = {"HAProxy, TCP mode": HAProxy([port]), "portforward": Portforward(port)}
-    for name, (spec, *flags) in {
-        "pstmonitor": ["smtp.pst"],
-        "observe": ["smtp.pst", "--on-violation", "observe"],
-        "--csv": ["smtp.pst", "--csv", "csv"],
-        "--record": ["smtp.pst", "--record", "trace"],
-        "smtp-abuse.pst --on-warning close": ["smtp-abuse.pst", "--on-warning", "close"],
-        "a subclass of the manager": ["smtp.pst", "--protocol", files / "subclass.py"],
-        "an assertion on the recipient": [files / "asserting.pst"],
-    }.items():
-        proxies[name] = Monitor(spec, port, *flags, events=False)
-        if settings.beside and name in ("pstmonitor", "observe", "--record"):
-            other = Monitor(spec, port, *flags, events=False, binaries=settings.beside)
-            proxies[f"{name}, the other install"] = other
-    for name, proxy in proxies.items():
-        yield Setup(name, direct, enter(proxy), over_socket(greet(enter(connect(proxy.port)))))
-    bare = None
-    for name, arguments in (
-        ("client alone, sending at once", ["tuned", port]),
-        ("client alone, transport.write", ["stock", port]),
-        ("grey-box client", ["monitored", port]),
-        ("grey-box client, CSV", ["monitored", port, "."]),
-    ):
+    def proxied(name, proxy):
+        return Setup(name, direct, enter(proxy), partial(over_socket, proxy.port))
+
+    def in_process(name, baseline, *arguments):
         client = enter(GreyBox(*arguments))
-        setup = Setup(name, bare, client, client.send)
-        bare = bare or setup
-        yield setup
+        return Setup(name, baseline, client, client.send)
+
+    def with_builds(rows):
+        for number, (name, arguments) in enumerate(chosen(rows, settings)):
+            for build in settings.builds + [OURS._replace(suffix=COPY)] * (number == 0):
+                yield name + build.suffix, build, arguments
+
+    yield (direct := Setup("direct", None, None, partial(over_socket, port)))
+    for name, start in chosen(PEERS, settings):
+        yield proxied(name, start(port))
+    files = enter(TemporaryDirectory())
+    for name, text in FILES.items():
+        Path(files, name).write_text(text)
+    for name, build, arguments in with_builds(MONITORS):
+        spec, *flags = (argument.replace("{}", files) for argument in arguments)
+        yield proxied(name, build.monitor(spec, port, *flags))
+    if chosen(GREY_BOXES, settings):
+        yield (bare := in_process("client alone, sending at once", None, OURS, "tuned", port))
+        yield in_process("client alone, transport.write", bare, OURS, "stock", port)
+        for name, build, arguments in with_builds(GREY_BOXES):
+            yield in_process(name, bare, build, "monitored", port, *arguments)
 
 
 def run(settings):
@@ -140,17 +151,27 @@ def run(settings):
                     setup.take_turn()
             for setup in everything:
                 setup.check()
-    rows = []
+    rows, middles = [], {setup.name: median(setup.times) for setup in everything}
     for setup in everything:
         mails, middle, cpu, peak = setup.checkpoints[-1]
         ratio = middle / median(setup.baseline.times)
         usage = [f"{cpu / mails * 1e6:.0f}", f"{peak / 1e6:.0f}"] if setup.process else ["", ""]
         p99 = quantiles(setup.times, n=100)[98]
-        rows.append([setup.name, f"{middle * 1e6:.0f}", f"{ratio:.2f}", f"{p99 * 1e6:.0f}", *usage])
-    print_table(
-        ["set-up", "median, µs", "ratio", "p99, µs", "CPU a mail, µs", "peak memory, MB"], *rows
-    )
-    plot(everything, settings.plot)
+        ours = middles[setup.name.removesuffix(THEIRS).removesuffix(COPY)]
+        compared = f"{ours / middle:.3f}" if setup.is_repeat else ""
+        rows.append(
+            [
+                setup.name,
+                f"{middle * 1e6:.0f}",
+                f"{ratio:.2f}",
+                f"{p99 * 1e6:.0f}",
+                *usage,
+                compared,
+            ]
+        )
+    columns = ["median, µs", "ratio", "p99, µs", "CPU a mail, µs", "peak memory, MB", "ours ÷ this"]
+    print_table(["set-up", *columns], *rows)
+    plot([setup for setup in everything if not setup.is_repeat], settings.plot)
 
 
 def plot(everything, path):

@@ -1,87 +1,86 @@
 """Exchanges a second, at 50 connections
 
-Medians of five interleaved rounds.
+Medians of five rounds in shuffled order.
 """
 
 import re
 import sys
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
-from benchmarks.common import Portforward, medians, print_table
+from benchmarks.common import Portforward, chosen, print_rates, rates_through
 from benchmarks.pingpong import DIALOGUES
 from tests.support.base import program
 from tests.support.certificates import certificates
-from tests.support.processes import HOST, Monitor, Process, succeed
+from tests.support.processes import HOST, Process, succeed
 from tests.support.servers import HAProxy, Nginx
 
 ROUNDS, SECONDS = 5, 2
 _PINGPONG = Path(__file__).with_name("pingpong.py")
 
 
-def wrk(port, scheme="http"):
+def seconds(scale):
+    return max(0.5, SECONDS * scale)
+
+
+def wrk(port, scale, *flags, scheme="http"):
+    """The number of requests, and the number a second."""
+    # wrk's own duration is in whole seconds, but it also reports when interrupted.
     report = succeed(
-        program("wrk"), "-t1", "-c50", f"-d{SECONDS}", f"{scheme}://{HOST}:{port}/hello"
+        *("timeout", "--preserve-status", "--signal=INT", seconds(scale)),
+        *(program("wrk"), "-t1", "-c50", "-d5m", *flags, f"{scheme}://{HOST}:{port}/hello"),
     )
-    assert "Non-2xx" not in report, report
-    return float(re.search(r"Requests/sec:\s*([0-9.]+)", report)[1])
+    assert "Non-2xx" not in report and "Socket errors" not in report, report
+    found = re.search(r"(\d+) requests in.*Requests/sec:\s*([0-9.]+)", report, re.DOTALL)
+    assert int(found[1]), f"nothing was answered in time; raise --scale\n{report}"
+    return int(found[1]), float(found[2])
 
 
-def row(title, proxies, measure):
-    """``proxies`` are HAProxy, portforward, and the monitor in both modes; or None for any."""
-    with ExitStack() as stack:
-        ports = [stack.enter_context(proxy).port for proxy in proxies if proxy]
-        rates = iter(medians(ports, measure, ROUNDS))
-    haproxy, portforward, *ours = (proxy and next(rates) for proxy in proxies)
-    cells = [f"{rate:,.0f}" if rate else "" for rate in (haproxy, portforward, *ours)]
-    return [
-        title,
-        *cells,
-        *(f"{ours[0] / peer:.2f}" if peer else "" for peer in (portforward, haproxy)),
-    ]
+def compare(settings, peers, upstream, measure, *arguments):
+    monitors = {mode: [*arguments, "--on-violation", mode] for mode in ("block", "observe")}
+    return rates_through(peers, monitors, settings.builds, upstream, measure, ROUNDS)
 
 
-def monitors(spec, port, *flags):
-    modes = ("block", "observe")
-    return [Monitor(spec, port, "--on-violation", mode, *flags, events=False) for mode in modes]
+def http(settings):
+    def load(port):
+        return wrk(port, settings.scale)[1]
+
+    peers = {"HAProxy": lambda port: HAProxy([port], mode="http"), "portforward": Portforward}
+    with Nginx() as nginx:
+        return compare(settings, peers, nginx.port, load, "http.pst")
 
 
-def http_rows():
+def https(settings):
+    def load(port):
+        return wrk(port, settings.scale, scheme="https")[1]
+
     tls = certificates()
     with Nginx() as nginx:
-        port, pem = (
-            nginx.port,
-            nginx.write("both.pem", tls.certificate.read_text() + tls.key.read_text()),
-        )
-        plain = [HAProxy([port], mode="http"), Portforward(port), *monitors("http.pst", port)]
-        yield row("HTTP, wrk to nginx", plain, wrk)
-        haproxy = HAProxy([port], mode="http", bind=f"ssl crt {pem}")
-        secure = [haproxy, None, *monitors("http.pst", port, "--tls-implicit", *tls.flags)]
-        yield row("the same, terminating TLS", secure, lambda port: wrk(port, "https"))
+        pem = nginx.write("both.pem", tls.certificate.read_text() + tls.key.read_text())
+        peers = {"HAProxy": lambda port: HAProxy([port], mode="http", bind=f"ssl crt {pem}")}
+        return compare(settings, peers, nginx.port, load, "http.pst", "--tls-implicit", *tls.flags)
 
 
-def pingpong_row(protocol):
+def pingpong(protocol, settings):
     def load(port):
-        return float(succeed(sys.executable, _PINGPONG, "load", protocol, port, SECONDS))
+        return float(
+            succeed(sys.executable, _PINGPONG, "load", protocol, port, seconds(settings.scale))
+        )
 
+    peers = {"HAProxy": lambda port: HAProxy([port]), "portforward": Portforward}
     with Process() as server:
         server.start(sys.executable, _PINGPONG, "serve", protocol)
         port = int(server.says(r"port (\d+)")[1])
-        proxies = [HAProxy([port]), Portforward(port), *monitors(DIALOGUES[protocol][0], port)]
-        return row(protocol, proxies, load)
+        return compare(settings, peers, port, load, DIALOGUES[protocol][0])
+
+
+ROWS = {
+    "HTTP, wrk to nginx": http,
+    "the same, terminating TLS": https,
+    **{protocol: partial(pingpong, protocol) for protocol in DIALOGUES},
+}
 
 
 def run(settings):
-    print_table(
-        [
-            "protocol",
-            "HAProxy",
-            "portforward",
-            "block",
-            "observe",
-            "block ÷ portforward",
-            "block ÷ HAProxy",
-        ],
-        *http_rows(),
-        *map(pingpong_row, DIALOGUES),
-    )
+    rows = {title: measure(settings) for title, measure in chosen(ROWS, settings)}
+    print_rates("protocol", rows, [("block", "portforward"), ("block", "HAProxy")])

@@ -1,15 +1,22 @@
 """Throughput to smtp-sink
 
-Medians of seven interleaved rounds.
+Medians of seven rounds in shuffled order.
 """
 
 import socketserver
 import time
-from contextlib import ExitStack
 from functools import partial
 
-from benchmarks.common import MAIL, Portforward, ask, greet, medians, print_table, smtp_source
-from tests.support.processes import Monitor
+from benchmarks.common import (
+    MAIL,
+    Portforward,
+    ask,
+    chosen,
+    greet,
+    print_rates,
+    rates_through,
+    smtp_source,
+)
 from tests.support.servers import HAProxy, SmtpSink
 from tests.support.sockets import ThreadedServer, connect
 
@@ -45,48 +52,32 @@ def large_body(port, megabytes):
         return megabytes / (time.perf_counter() - start)
 
 
-def compare(title, upstream, measure):
-    with ExitStack() as stack:
-        proxies = [
-            HAProxy([upstream]),
-            Portforward(upstream),
-            Monitor("smtp.pst", upstream, events=False),
-            Monitor("smtp.pst", upstream, "--record", "trace", events=False),
-        ]
-        ports = [upstream, *(stack.enter_context(proxy).port for proxy in proxies)]
-        rates = _, haproxy, portforward, ours, recording = medians(ports, measure, ROUNDS)
-    ratios = (ours / portforward, ours / haproxy, recording / ours)
-    return [title, *(f"{rate:,.0f}" for rate in rates), *(f"{ratio:.2f}" for ratio in ratios)]
+def mails(count, reuse):
+    return lambda port, scale: smtp_source(port, max(100, int(count * scale)), 100, reuse)
+
+
+def body(port, scale):
+    return large_body(port, max(1, int(100 * scale)))
+
+
+PEERS = {"direct": None, "HAProxy": lambda port: HAProxy([port]), "portforward": Portforward}
+MONITORS = {"pstmonitor": ["smtp.pst"], "--record": ["smtp.pst", "--record", "trace"]}
+#: Title -> the server, and what gives the rate.
+ROWS = {
+    "mails/s, 100 lasting connections": (SmtpSink, mails(10_000, True)),
+    "mails/s, 100 at once, one mail each": (SmtpSink, mails(5000, False)),
+    "MB/s, a 100 MB body": (SmtpSink, body),
+    "MB/s, the same to a faster sink": (partial(ThreadedServer, Drain), body),
+}
 
 
 def run(settings):
-    mails, body = (
-        int(5000 * settings.scale),
-        partial(large_body, megabytes=max(1, int(100 * settings.scale))),
-    )
-    with SmtpSink() as sink, ThreadedServer(Drain) as drain:
-        print_table(
-            [
-                "measure",
-                "direct",
-                "HAProxy",
-                "portforward",
-                "pstmonitor",
-                "--record",
-                "÷ portforward",
-                "÷ HAProxy",
-                "--record ÷ pstmonitor",
-            ],
-            compare(
-                "mails/s, 100 lasting connections",
-                sink.port,
-                lambda p: smtp_source(p, 2 * mails, 100, True),
-            ),
-            compare(
-                "mails/s, 100 at once, one mail each",
-                sink.port,
-                lambda p: smtp_source(p, mails, 100, False),
-            ),
-            compare("MB/s, a 100 MB body", sink.port, body),
-            compare("MB/s, the same to a faster sink", drain.port, body),
-        )
+    rows = {}
+    for title, (serve, rate) in chosen(ROWS, settings):
+        with serve() as server:
+            measure = partial(rate, scale=settings.scale)
+            rows[title] = rates_through(
+                PEERS, MONITORS, settings.builds, server.port, measure, ROUNDS
+            )
+    ratios = [("pstmonitor", "portforward"), ("pstmonitor", "HAProxy"), ("--record", "pstmonitor")]
+    print_rates("measure", rows, ratios)
