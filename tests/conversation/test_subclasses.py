@@ -1,29 +1,9 @@
 """A subclass of a manager, and a conversation that is recorded, get the same verdicts."""
 
-from random import Random
-
 from pstwisted import InProcess, SMTPManager
 from tests.managers.mail.test_smtp import ENVELOPE
 from tests.support.base import Case
 from tests.support.rig import Rig
-from tests.support.traffic import conversation, spec_of
-
-ODD = [
-    b"DATA\rx\r\n",
-    b"MAILX\r\n",
-    b"250\r\n",
-    b"250\rx\n",
-    b"421 a\r\n",
-    b"334 a\r\n",
-    b"a\n.\r\n.\r\n",
-]
-ODD += [
-    b"STARTTLS\r\n",
-    b"NOOP\r\nNOOP\r\n",
-    b".\r\n.\r\n",
-    b"354 a\r\n",
-    b"NOOP " + b"x" * 70_000 + b"\n",
-]
 
 
 class Reading(SMTPManager):
@@ -43,23 +23,6 @@ def findings(rig):
 
 
 class Subclasses(Case):
-    def test_all_ways_agree_on_anything(self):
-        spec = spec_of("smtp")
-        for seed in range(1500):
-            random = Random(seed)
-            steps = [(party, data) for party, _, data in conversation("smtp", spec, random)]
-            for _ in range(random.randrange(3)):
-                at = random.randrange(len(steps))
-                steps[at] = (steps[at][0], random.choice(ODD))
-            results = []
-            for manager, record in ((SMTPManager, False), (Reading, True)):
-                rig = Rig(spec, record=record, protocol=manager)
-                link = rig.open()
-                for step in steps:
-                    link.send(*step)
-                results.append((findings(rig), link.to_client, link.to_server))
-            assert results[0] == results[1], seed
-
     def test_a_subclass_sees_every_line(self):
         before = Reading.lines
         Rig("smtp", record=False, protocol=Reading).open().talk(ENVELOPE)

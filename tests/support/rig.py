@@ -18,18 +18,31 @@ from pstwisted import InProcess, MonitorFactory, load_spec, parse_spec
 from pstwisted.analysis.chain import probabilities, walk
 
 
+class _Transport(StringTransport):
+    #: The next write backs up, as it does when the party is not reading.
+    is_full = False
+
+    def __init__(self, **addresses):
+        super().__init__(lenient=True, **addresses)
+
+    def write(self, data):
+        super().write(data)
+        if data and self.is_full and self.producer:
+            self.producer.pauseProducing()
+
+
 class Link:
     """One conversation. `client` and `server` are what that party sends."""
 
     def __init__(self, rig, host):
         self.rig = rig
-        self.protocols, self.transports = {}, {"server": StringTransport()}
+        self.protocols, self.transports = {}, {"server": _Transport()}
         rig.connecting = self
         if isinstance(host, InProcess):
             rig.factory.converse(host)
             return
         self.protocols["client"] = rig.factory.buildProtocol(None)
-        self.transports["client"] = StringTransport(peerAddress=IPv4Address("TCP", host, 40000))
+        self.transports["client"] = _Transport(peerAddress=IPv4Address("TCP", host, 40000))
         self.protocols["client"].makeConnection(self.transports["client"])
 
     def send(self, party, *chunks):
@@ -69,7 +82,7 @@ class Link:
 
 
 @cache
-def _compiled(spec):
+def compiled(spec):
     """From its text, or the name of a bundled one."""
     return parse_spec(spec) if "=" in spec else load_spec(spec)
 
@@ -77,7 +90,7 @@ def _compiled(spec):
 class Rig:
     def __init__(self, spec, record=True, upstream=None, **options):
         if isinstance(spec, str) and ("=" in spec or "/" not in spec):
-            spec = _compiled(spec)
+            spec = compiled(spec)
         self.clock = Clock()
         self.factory = MonitorFactory(spec, upstream or self, reactor=self.clock, **options)
         self.events, self.records, self.lines = [], [], []
