@@ -21,6 +21,9 @@ ENABLED = (
     and "_tempDataLen" in FileDescriptor.__init__.__code__.co_names
 )
 _DONE = Failure(main.CONNECTION_DONE)
+_SMALL = 4096
+#: While small writes are put off: None, and the transports that hold any, with their descriptors.
+_postponed: dict[Any, int] = {}
 
 
 def _is_plain(transport: Any) -> bool:
@@ -48,12 +51,16 @@ def writer(transport: Any, protocol: object) -> Callable[[bytes], None]:
     # Endpoints put a wrapper between transport and protocol, which has done its job by now.
     if getattr(transport.protocol, "_wrappedProtocol", None) is protocol:
         transport.protocol = protocol
-    send, descriptor = os.write, transport.fileno()
+    send, descriptor, postponed = os.write, transport.fileno(), _postponed
     transport.dataBuffer = transport.dataBuffer  # An instance's attribute is found faster.
 
     def write_now(data: bytes) -> None:
         # Once it is no longer connected, the descriptor may be another connection's.
         if transport.connected and not (transport._tempDataLen or transport.dataBuffer):
+            if postponed and len(data) < _SMALL:
+                transport._tempDataBuffer.append(data)
+                transport._tempDataLen, postponed[transport] = len(data), descriptor
+                return
             try:
                 sent = send(descriptor, data)
             except OSError:
@@ -61,9 +68,33 @@ def writer(transport: Any, protocol: object) -> Callable[[bytes], None]:
             if sent == len(data):
                 return
             data = data[sent:]
+        elif transport in postponed and transport._tempDataLen + len(data) < _SMALL:
+            transport._tempDataBuffer.append(data)
+            transport._tempDataLen += len(data)
+            return
         write(data)
 
     return write_now
+
+
+def postpone_writes() -> None:
+    """Until `send_postponed`, a `writer` leaves a small write in its transport's own queue."""
+    _postponed[None] = -1
+
+
+def send_postponed() -> None:
+    del _postponed[None]
+    for transport, descriptor in _postponed.items():
+        if transport.connected and not transport.dataBuffer:
+            data = b"".join(transport._tempDataBuffer)
+            try:  # noqa: SIM105
+                data = data[os.write(descriptor, data) :]
+            except OSError:
+                pass  # The transport will meet the same error, and knows what to do.
+            transport._tempDataBuffer, transport._tempDataLen = [data] if data else [], len(data)
+            if data:
+                transport.startWriting()
+    _postponed.clear()
 
 
 def unsent(transport: Any) -> int:

@@ -13,7 +13,7 @@ from typing import Any
 from twisted.internet import main, tcp
 from twisted.logger import Logger
 
-from pstwisted.transport.internals import ENABLED
+from pstwisted.transport.internals import ENABLED, postpone_writes, send_postponed
 from pstwisted.transport.leantcp import LeanTransport
 
 _log = Logger(namespace="pstmonitor")
@@ -62,25 +62,35 @@ def use_lean_polling(reactor: Any) -> None:
             reactor._disconnectSelectable(selectable, why, True)
 
     def iterate(timeout: float | None) -> None:
-        """Serve plain reads until the main loop has something to do."""
+        """Serve plain reads until the main loop has something to do.
+
+        Python runs several times slower just after a system call. So when several sockets are
+        ready, all are read, then all that was read is handled, and then all is written.
+        """
         deadline = monotonic() + (_LONGEST_STAY if timeout is None else min(timeout, _LONGEST_STAY))
         find, read = selectables.get, os.readv
         while True:
+            reads: list[tuple[Any, bytes | None]] = []
             for descriptor, event in poll(timeout, _EVENTS):
                 selectable = find(descriptor)
                 is_usual = type(selectable) is LeanTransport and event == readable
-                if not (is_usual or _is_read(selectable, event)):
+                if is_usual or _is_read(selectable, event):
+                    try:
+                        reads.append((selectable, buffer[: read(descriptor, buffers)]))
+                    except BlockingIOError:
+                        pass
+                    except OSError:
+                        reads.append((selectable, None))
+                else:
                     deadline = 0
                     if selectable is not None:
                         with _serving:
                             reactor._doReadOrWrite(selectable, descriptor, event)
+            if is_many := len(reads) > 1:
+                postpone_writes()
+            for selectable, data in reads:
+                if not selectable.connected:
                     continue
-                try:
-                    data = buffer[: read(descriptor, buffers)]
-                except BlockingIOError:
-                    continue
-                except OSError:
-                    data = None
                 if data:
                     try:
                         receive = selectable.protocol.dataReceived
@@ -90,6 +100,8 @@ def use_lean_polling(reactor: Any) -> None:
                         end(selectable, error)
                 else:
                     end(selectable, main.CONNECTION_LOST if data is None else main.CONNECTION_DONE)
+            if is_many:
+                send_postponed()
             timeout = deadline - monotonic()
             if timeout <= 0 or reactor._newTimedCalls or reactor._justStopped:
                 return
