@@ -139,7 +139,7 @@ def simulate(
         return Peer(bench.factory.policy, random, payloads or {})
 
     def has_ids() -> bool:
-        return any(manager.answer_labels for manager in bench.factory.managers)
+        return any(manager._traits.answer_labels for manager in bench.factory.managers)
 
     peer = Simulated(lambda channel: new_peer()(channel), new_peer, random, has_ids)
     driven = _prepared(server, "server") if client is None else _prepared(client, "client")

@@ -18,9 +18,11 @@ from pstwisted.analysis.peer import Peer
 from pstwisted.language.automaton import Branch, Spec, State
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.channels import ChannelManager, InProcess
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.managers.reader import Reader
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.exchanges import CANCELLED
 from pstwisted.monitor.message import Message
+from pstwisted.monitor.traits import Traits
 from pstwisted.monitor.variables import NO_VARIABLES, Variables
 
 #: How often it starts something of ``anytime``, and how often it calls before it has its answers.
@@ -44,15 +46,25 @@ class Simulated(InProcess):
         return DuplexPeer(self.peer(), self.random) if is_duplex else ChannelManager(self)
 
 
+class _Choices(Reader):
+    """In place of reading bytes, it asks the peer what it would like to say."""
+
+    def serve(self) -> None:
+        if self.waiter and (message := self.manager.speak()):
+            waiter, self.waiter = self.waiter, None
+            message.chainDeferred(waiter)
+
+
 class DuplexPeer(ConnectionManager):
-    on_channels = carries_ids = True
+    _traits = Traits(on_channels=True, takes_any_ids=True)
 
     def __init__(self, peer: Peer, random: Random) -> None:
         self._peer, self._random, self._ids = peer, random, count(1)
         #: The index at which it last chose to stay silent.
         self._passed = -1
+        self._message_reader = _Choices(self)
 
-    def join(self, cursor: DuplexCursor, crashed: Callable[[Failure], None]) -> None:
+    def _join(self, cursor: Cursor, crashed: Callable[[Failure], None]) -> None:
         self.cursor = cursor
 
     def receive(self) -> Deferred[Message]:
@@ -68,13 +80,12 @@ class DuplexPeer(ConnectionManager):
     def refusal(self, message: Message, reason: str) -> None:
         """A slip of its own is a fault in the simulation."""
 
-    def serve(self) -> None:
-        if self._waiter and self._passed != self.cursor.index:
-            if choice := self._choose():
-                waiter, self._waiter = self._waiter, None
-                Deferred.fromCoroutine(self._compose(*choice)).chainDeferred(waiter)
-            else:
-                self._passed = self.cursor.index
+    def speak(self) -> Deferred[Message] | None:
+        """Its next message, unless it stays silent for now."""
+        if self._passed != self.cursor.index and (choice := self._choose()):
+            return Deferred.fromCoroutine(self._compose(*choice))
+        self._passed = self.cursor.index
+        return None
 
     def _choose(self) -> tuple[State, Variables, Hashable] | None:
         """Where to speak, with the id of the request that is answered there."""
@@ -110,7 +121,7 @@ class DuplexPeer(ConnectionManager):
             weights[state.by_label[CANCELLED].position] = 0  # It is no message.
         (branch,) = self._random.choices(state.branches, weights if any(weights) else None)
         message = Message(branch.label, await self._peer.payload(branch, dict(variables.values)))
-        answers = self.peer.answer_labels
+        answers = self.peer._traits.answer_labels
         if branch.label in answers:
             message.id, message.answers = answered, True
         elif self._expects_answer(branch):
@@ -129,5 +140,5 @@ class DuplexPeer(ConnectionManager):
         return (
             not goes_on
             and is_theirs
-            and not self.peer.answer_labels.isdisjoint(branch.next.by_label)
+            and not self.peer._traits.answer_labels.isdisjoint(branch.next.by_label)
         )

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
@@ -28,10 +29,9 @@ from pstwisted.conversation.settings import Outcome, Settings
 from pstwisted.conversation.side import Side
 from pstwisted.errors import printable
 from pstwisted.managers.base import ConnectionManager
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.limits import SHORT_WAIT, Ending
-from pstwisted.monitor.message import Message
 from pstwisted.transport.connection import Connection
 from pstwisted.transport.outlet import Outlet, nothing
 
@@ -62,7 +62,7 @@ class Conversation:
 
     def __init__(
         self,
-        cursor: DuplexCursor,
+        cursor: Cursor,
         settings: Settings,
         connections: tuple[Connection, Connection],
         managers: tuple[ConnectionManager, ConnectionManager],
@@ -86,10 +86,12 @@ class Conversation:
         translates = type(managers[0]).encode is not type(managers[1]).encode
         # Only bytes can be relayed. With no spec, there is nothing to withhold them for.
         wants_mirror = settings.on_violation == "observe" or not cursor.policy.spec.states
-        withholds = translates or managers[0].on_channels or not wants_mirror
+        withholds = translates or managers[0]._traits.on_channels or not wants_mirror
         rules = settings.rules(withholds=withholds, translates=translates)
+        outlets = connections if withholds else (Outlet(), Outlet())
+        managers[0]._outlet, managers[1]._outlet = outlets
         self.judge = Judge(cursor, *managers, rules, self.wake)
-        managers[0].outlet, managers[1].outlet = connections if withholds else (Outlet(), Outlet())
+        self.judge.count_soon = partial(settings.batches.soon, self._count)
         self.forwarder: Forwarder = Gate(self) if withholds else Mirror(self)
         self.client.on_change, self.server.on_change = self._client_changed, self._server_changed
 
@@ -180,7 +182,7 @@ class Conversation:
             if self.judge.rules.withholds:  # A mirror first shows the judge what came before.
                 self.judge.closed(manager.party, gone=connection.lost, reset=connection.reset)
         if connection.transport and bool(manager.connected) == connection.lost:
-            manager.connected, manager.outlet.transport = not connection.lost, connection.transport
+            manager.connected, manager._outlet.transport = not connection.lost, connection.transport
             try:
                 if connection.lost:
                     manager.connectionLost(connection.reason)
@@ -191,7 +193,7 @@ class Conversation:
         if (
             not (self.is_ready or self.ending)
             and self.client.lost
-            and not (self.judge.client.held or self.forwarder.progress)
+            and not (self.judge.client.reader.held or self.forwarder.progress)
         ):
             self.stop(self.left("client"))
         # Until both are set up, there is work only for a mirror that has bytes to pass on.
@@ -201,7 +203,8 @@ class Conversation:
     def wake(self) -> None:
         """Do all that can be done now."""
         self._again = True
-        if self._busy:
+        self.judge.attend()
+        if self._busy or self.judge.is_running:
             return
         self._busy = True
         try:
@@ -214,45 +217,41 @@ class Conversation:
                         self.crash(Failure())
                 if self.ending:
                     self._wind_up(self.ending)
-                if (size := self._buffered()) != self._charged:
-                    self._charged = size
-                    self._budget.charge(self, size)
+                self._charge()
         finally:
             self._busy = False
 
-    def judge_at_once(self, side: Side, message: Message) -> None:
-        """As `wake`, for a message that came while all was calm."""
-        self._busy, self._again = True, False
-        try:
-            self.judge.judge_one(side, message)
-        except Exception:
-            self.crash(Failure())
-        finally:
-            self._busy = False
-        if self._again or not self.judge.is_calm or self.cursor.retained != self._charged:
-            self.wake()
-
-    def catch_up(self) -> None:
-        """As `wake`, for the messages that took the shortcut."""
-        if self._busy or not self.judge.is_calm:
-            self.wake()
+    def _count(self) -> None:
+        """Have the cursor catch up. As in `wake`, an observer may end the conversation."""
+        if self._busy or self.judge.is_running:
+            self.cursor.catch_up()
+            if self.cursor.retained() or self._charged:
+                self.wake()
             return
         self._busy, self._again = True, False
         try:
-            self.judge.catch_up()
+            self.cursor.catch_up()
+            self._charge()
         except Exception:
             self.crash(Failure())
         finally:
             self._busy = False
-        if self._again or self.cursor.retained != self._charged:
+        if self._again:
             self.wake()
 
-    def _buffered(self) -> int:
-        if self.judge.is_calm:
-            return self.cursor.retained
-        if self.stage is CLOSED or (self.ending and self.settings.on_violation == "observe"):
-            return 0
-        return self.client.unsent + self.server.unsent if self.ending else self.forwarder.buffered
+    def _charge(self) -> None:
+        """Tell the budget how much it holds."""
+        if self.judge.awaiting is None:
+            size = self.judge.client.reader.memory + self.cursor.retained()
+        elif self.stage is CLOSED or (self.ending and self.settings.on_violation == "observe"):
+            size = 0
+        else:
+            size = (
+                self.client.unsent + self.server.unsent if self.ending else self.forwarder.buffered
+            )
+        if size != self._charged:
+            self._charged = size
+            self._budget.charge(self, size)
 
     def stop(self, ending: Ending) -> None:
         """End the conversation. The first reason given is the one that counts."""
@@ -311,13 +310,13 @@ class Conversation:
         if self.stage is CLOSING and self.client.lost and self.server.lost:
             self.stage = CLOSED
             self._released(self)
-            self._untie()
+            self._break_cycles()
 
-    def _untie(self) -> None:
-        """Break the reference cycles, which would leave its memory to the garbage collector."""
+    def _break_cycles(self) -> None:
+        """They would leave its memory to the garbage collector."""
         for connection in (self.client, self.server):
             connection.on_change = connection.on_stall = nothing
-        self.judge.untie()
+        self.judge.release()
         del self.forwarder
 
     def _finish(self, ending: Ending) -> None:
@@ -331,19 +330,20 @@ class Conversation:
         cursor.end(
             ending.reason, limit=ending.limit, detail=ending.detail, undelivered=undelivered or None
         )
-        self._close(self.client, self.judge.client.manager, ending)
-        self._close(self.server, self.judge.server.manager, ending)
+        self._close(self.client, self.judge.client, ending)
+        self._close(self.server, self.judge.server, ending)
         waiters, self._waiters = self._waiters, []
         for waiter in waiters:
             waiter.callback(self._outcome)
 
-    def _close(self, connection: Connection, manager: ConnectionManager, ending: Ending) -> None:
+    def _close(self, connection: Connection, side: Side, ending: Ending) -> None:
+        manager = side.manager
         if ending.reason not in _ORDERLY:
             connection.close_timeout = SHORT_WAIT
         elif self.settings.on_violation == "observe":
             connection.close_timeout = self.settings.limits.idle_timeout
         else:
-            connection.close_timeout = manager.idle_timeout("server")
+            connection.close_timeout = side.idle_timeout("server")
         try:
             if self.forwarder.may_send_farewell(manager.party, ending):
                 connection.write(manager.farewell(ending) or b"")
@@ -351,5 +351,5 @@ class Conversation:
         except Exception:
             self._failed(Failure())
             connection.close()
-        if manager.outlet is not connection:
+        if side.outlet is not connection:
             connection.close()

@@ -8,18 +8,16 @@ from twisted.python.failure import Failure
 
 from pstwisted.conversation.judge import Judge
 from pstwisted.conversation.settings import Settings
-from pstwisted.conversation.side import Side
 from pstwisted.language.directives import Party
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.limits import SHORT_WAIT, Ending
-from pstwisted.monitor.message import Message
 from pstwisted.transport.connection import Connection
 
 
 class Owner(Protocol):
     """The conversation, as a forwarder sees it."""
 
-    cursor: DuplexCursor
+    cursor: Cursor
     settings: Settings
     judge: Judge
     client: Connection
@@ -29,12 +27,10 @@ class Owner(Protocol):
     is_ready: bool
 
     def wake(self) -> None: ...
-    def catch_up(self) -> None: ...
     def stop(self, ending: Ending) -> None: ...
     def crash(self, failure: Failure) -> None: ...
     def left(self, party: str) -> Ending: ...
     def relay(self, reason: str) -> None: ...
-    def judge_at_once(self, side: Side, message: Message) -> None: ...
 
 
 class Forwarder:
@@ -58,13 +54,13 @@ class Forwarder:
     def buffered(self) -> int:
         """What it holds that counts toward ``--max-buffered``."""
         judge = self.judge
-        held = judge.client.manager.buffered + judge.server.manager.buffered
-        return held + (judge.retained if self.is_judging else 0)
+        held = judge.client.reader.memory + judge.server.reader.memory
+        return held + (judge.retained() if self.is_judging else 0)
 
     @property
     def progress(self) -> int:
         """A number that changes whenever the conversation gets on."""
-        return self.judge.cursor.index + len(self.judge.trail) + self.judge.streamed
+        return self.judge.cursor.index + self.judge.streamed
 
     def overdue(self, quiet: float) -> Ending | None:
         """The ending that is due after so many seconds without progress."""
@@ -73,7 +69,7 @@ class Forwarder:
     def shed(self) -> None:
         """Give up what it holds, because all conversations together hold too much."""
         judge = self.judge
-        larger = max(judge.client, judge.server, key=lambda side: side.manager.buffered)
+        larger = max(judge.client, judge.server, key=lambda side: side.reader.memory)
         self.owner.stop(Ending("limit", larger.party, "max-buffered"))
         for connection in (self.client, self.server):
             if connection.unsent:

@@ -6,63 +6,55 @@ much is waiting, and a party's close is passed on once all that it sent before h
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
+from twisted.python.failure import Failure
+
 from pstwisted.conversation.forwarder import Forwarder, Owner
-from pstwisted.conversation.judging import STOPPED, SWITCHED
-from pstwisted.conversation.plainlines import shortcut_for
-from pstwisted.conversation.side import Side
-from pstwisted.conversation.translating import TranslatingShortcut
-from pstwisted.managers.channels import ChannelManager
+from pstwisted.conversation.waits import STOPPED, Switched
 from pstwisted.monitor.limits import COMPLETED, SHORT_WAIT, Ending
 
 #: Messages in a row before other conversations get a turn.
-_BATCH = 500
+_IN_A_ROW = 500
 
 
 class Gate(Forwarder):
     def __init__(self, owner: Owner) -> None:
         super().__init__(owner)
         self._resting: Any = None
-        self.judge_at_once = owner.judge_at_once
         for side, connection in (
             (self.judge.client, self.client),
             (self.judge.server, self.server),
         ):
-            make = TranslatingShortcut if self.judge.rules.translates else shortcut_for
-            shortcut = make(self.judge, side, self)
-            connection.on_data(shortcut.receive)
-            connection.on_stall = self._stalled
-            # Two parties in process need no translating, and would call each other without end.
-            if isinstance(side.manager, ChannelManager) and isinstance(
-                shortcut, TranslatingShortcut
-            ):
-                side.manager.shortcut = shortcut.post
+            connection.on_data(self._receiver(side.feed))
+            connection.on_stall = self.judge.attend
 
-    def _stalled(self) -> None:
-        self.judge.is_calm = False
+    def _receiver(self, feed: Callable[[bytes], None]) -> Callable[[bytes], None]:
+        judge = self.judge
 
-    def take_long_way(self, side: Side, data: bytes) -> None:
-        self.judge.is_calm = False
-        if data:
-            side.manager.dataReceived(data)
-        self.owner.wake()
+        def receive(data: bytes) -> None:
+            try:
+                feed(data)
+                if judge.awaiting or judge.run(_IN_A_ROW) is not False:
+                    self.owner.wake()
+            except Exception:
+                self.owner.crash(Failure())
 
-    def catch_up_soon(self) -> None:
-        self.owner.settings.batches.soon(self.owner.catch_up)
+        return receive
 
     def run(self) -> None:
         judge = self.judge
-        if self.owner.is_ready and not self._resting and judge.run(_BATCH):
+        if self.owner.is_ready and not self._resting and judge.run(_IN_A_ROW) is None:
             self._resting = self.owner.settings.clock.callLater(0, self._rested)
-        if judge.state is STOPPED:
+        if judge.awaiting is STOPPED:
             assert judge.ending
             ending = judge.ending
             has_left = ending.reason.endswith("_closed") and not judge.passed_farewell
             self.owner.stop(self.owner.left(ending.party or "") if has_left else ending)
-        elif judge.state is SWITCHED:
-            self._switch(judge.switch or "")
-        elif not judge.is_calm or self.client.paused or self.server.paused:
+        elif isinstance(judge.awaiting, Switched):
+            self._switch(judge.awaiting.reason)
+        elif judge.awaiting or self.client.paused or self.server.paused:
             self._regulate()
 
     def _rested(self) -> None:
@@ -72,9 +64,7 @@ class Gate(Forwarder):
     def _regulate(self) -> None:
         for party, source, target in self.directions:
             side = self.judge.sides[party]
-            manager = side.manager
-            if manager.pending or source.paused:
-                source.pause(manager.held >= self.limits.max_early and not manager.needs_more)
+            source.pause(side.reader.size >= self.limits.max_early and not side.reader.needs_more)
             is_drained = source.eof and self.owner.is_ready and self.judge.is_drained(side)
             if is_drained and not target.half_close() and self._is_missed(party):
                 self.owner.stop(self.owner.left(party))
@@ -105,16 +95,16 @@ class Gate(Forwarder):
         late = slow_reader or self.judge.awaited()
         if late is None:
             return COMPLETED if quiet >= SHORT_WAIT else None
-        side = self.judge.out_of_turn() or late.other
-        early = side.manager
+        early = self.judge.out_of_turn() or late.other
+        reader = early.reader
         if (
             quiet >= self.limits.early_timeout
-            and early.held >= self.limits.max_early
-            and not (slow_reader or side.waiting)
-            and not (early.body or early.holds_body() or early.needs_more)
+            and reader.size >= self.limits.max_early
+            and not (slow_reader or reader.unjudged or reader.body or reader.needs_more)
+            and not (reader.carriers or early.manager.holds_body())
         ):
             return Ending("limit", early.party, "max-early")
-        if quiet >= late.manager.idle_timeout(late.party):
+        if quiet >= late.idle_timeout(late.party):
             return Ending("timeout", late.party, "idle-timeout")
         return self.linger_expired(quiet, self._is_missed("server"))
 

@@ -13,9 +13,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from pstwisted.conversation.forwarder import Forwarder, Owner
-from pstwisted.conversation.judging import DECIDING, STOPPED, SWITCHED
-from pstwisted.conversation.plainlines import shortcut_for
-from pstwisted.conversation.shortcut import CopyDriver, Shortcut
+from pstwisted.conversation.waits import STOPPED, Switched, Verifying
 from pstwisted.monitor.events import MonitoringStopped
 from pstwisted.monitor.limits import COMPLETED, Ending, is_given
 from pstwisted.transport.connection import Connection
@@ -23,16 +21,17 @@ from pstwisted.transport.connection import Connection
 _log = Logger(namespace="pstmonitor")
 #: Bytes of one conversation that may wait to be judged in a batch.
 _BATCH_SIZE = 8192
+_Feed = Callable[[bytes], None]
 
 
-class Mirror(Forwarder, CopyDriver):
+class Mirror(Forwarder):
     def __init__(self, owner: Owner) -> None:
         super().__init__(owner)
         self._observes = owner.settings.on_violation == "observe"
         #: What the client sent before the server was connected.
         self._early: list[bytes] = []
         #: What has gone on and has not been shown to the judge: who sent it, and when.
-        self._copies: list[tuple[Shortcut, bytes, float]] = []
+        self._copies: list[tuple[_Feed, bytes, float]] = []
         self._copied = 0
         settings = owner.settings
         # Terminating TLS and closing on a warning both have to happen at the very message.
@@ -44,12 +43,9 @@ class Mirror(Forwarder, CopyDriver):
         #: The judge's last step was taken as its bytes went by, and not some time after.
         self._is_current = False
         for party, source, target in self.directions:
-            shortcut = shortcut_for(self.judge, self.judge.sides[party], self)
-            source.on_data(self._receiver(source, target, shortcut))
+            source.on_data(self._receiver(source, target, self.judge.sides[party].feed))
 
-    def _receiver(
-        self, source: Connection, target: Connection, shortcut: Shortcut
-    ) -> Callable[[bytes], None]:
+    def _receiver(self, source: Connection, target: Connection, feed: _Feed) -> _Feed:
         now = self.owner.settings.clock.seconds
 
         def receive(data: bytes) -> None:
@@ -63,7 +59,7 @@ class Mirror(Forwarder, CopyDriver):
             self._moved += 1
             if self.is_judging:
                 copies = self._copies
-                copies.append((shortcut, data, now()))
+                copies.append((feed, data, now()))
                 self._copied += len(data)
                 if self._copied > self._most_copied:
                     self._is_current = True
@@ -85,11 +81,11 @@ class Mirror(Forwarder, CopyDriver):
         copies, self._copies, self._copied = self._copies, [], 0
         judge, cursor = self.judge, self.judge.cursor
         try:
-            for shortcut, data, cursor.then in copies:
-                if self.is_judging and judge.state is not STOPPED:
-                    shortcut.receive(data)
-            if judge.trail:
-                judge.catch_up()
+            for feed, data, cursor.then in copies:
+                if self.is_judging and judge.awaiting is not STOPPED:
+                    feed(data)
+                    self._judge()
+            cursor.catch_up()
         finally:
             cursor.then = None
 
@@ -109,7 +105,7 @@ class Mirror(Forwarder, CopyDriver):
             try:
                 self._show_copies()
                 self._tell_closes()
-                if self.is_judging and not self.judge.is_calm:
+                if self.is_judging:
                     self._judge()
             except Exception:
                 self.failed(Failure())
@@ -123,16 +119,16 @@ class Mirror(Forwarder, CopyDriver):
 
     def _judge(self) -> None:
         judge = self.judge
-        if self.owner.is_ready:
-            judge.run()
-        tls = self.owner.settings.tls
-        if judge.state is SWITCHED and judge.switch == "tls" and tls and self._is_current:
+        if self.owner.is_ready and not judge.run():
+            return
+        tls, wait = self.owner.settings.tls, judge.awaiting
+        if wait == Switched("tls") and tls and self._is_current:
             judge.resume()
             self.client.start_tls(tls.to_client)
             self.server.start_tls(tls.to_server)
-        elif judge.state is SWITCHED:
-            self.stop_judging(judge.switch or "")
-        elif judge.state is STOPPED:
+        elif isinstance(wait, Switched):
+            self.stop_judging(wait.reason)
+        elif wait is STOPPED:
             assert judge.ending
             if judge.ending.limit == "on-warning":
                 self.owner.stop(judge.ending)
@@ -160,7 +156,7 @@ class Mirror(Forwarder, CopyDriver):
             if not source.eof:
                 continue
             if source.lost or target.eof or (not target.half_close() and party == "server"):
-                if self.is_judging and self.judge.state is DECIDING:
+                if self.is_judging and isinstance(self.judge.awaiting, Verifying):
                     # The parties need not wait for a helper, but the conversation's report does.
                     for connection in (source, target):
                         connection.close_timeout = None
@@ -200,7 +196,7 @@ class Mirror(Forwarder, CopyDriver):
             return self._ending("client")
         if limits.idle_timeout or not self._observes:
             sides = self.judge.sides.values()
-            if quiet >= max(side.manager.idle_timeout(side.party) for side in sides):
+            if quiet >= max(side.idle_timeout(side.party) for side in sides):
                 late = self.judge.awaited() if self.is_judging else None
                 if self.is_judging and not late and self.owner.cursor.policy.spec.states:
                     return COMPLETED

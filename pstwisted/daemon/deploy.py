@@ -79,7 +79,7 @@ class Deployment:
             local = upstream[0] in ("localhost", "127.0.0.1", "::1")
             if upstream[0] == host.host or (local and host.host in ("127.0.0.1", "0.0.0.0", "::")):
                 raise InputError(f"--upstream {settings.upstream} is the monitor's own port")
-        risk = self.factory.managers[1].risk_of_local_clients
+        risk = self.factory.managers[1]._traits.risk_of_local_clients
         if risk and not (is_loopback(host) or settings.send_proxy or settings.send_proxy_v2):
             cautions.append(
                 f"the mail server sees every client as coming from this machine, which can {risk}; "

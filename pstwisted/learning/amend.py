@@ -91,9 +91,9 @@ class Amender:
             return self._out_of_turn(said)
         if label in state.by_label or not re.fullmatch(NAME, label):
             return None
-        if self._manager.answer_labels:
+        if self._manager._traits.answer_labels:
             # Calls overlap, so the order of what followed says little.
-            is_answer = not self._manager.answer_labels.isdisjoint(said.labels)
+            is_answer = not self._manager._traits.answer_labels.isdisjoint(said.labels)
             target, steps = next(self._targets(state)) if is_answer else state, [said]
         else:
             target, steps = self._best_way(state, sequels)
@@ -173,9 +173,11 @@ class Amender:
     def _written(self, steps: list[Said], name: str) -> str:
         text = "text: String" if issubclass(self._manager, LineManager) else ""
         parts = [f"{self._mark(said.party)}{self._label(said)}({text})" for said in steps]
-        if steps[-1].is_call and self._manager.answer_labels:
+        if steps[-1].is_call and self._manager._traits.answer_labels:
             opener, mark = "&?" if steps[-1].party == self._role else "+!"
-            general = {self._manager.offers(each)[-1] for each in self._manager.answer_labels}
+            general = {
+                self._manager.offers(each)[-1] for each in self._manager._traits.answer_labels
+            }
             answers = (f"{mark}{each}().{name}" for each in sorted(general))
             name = f"{opener}{{ {', '.join(answers)} }}"
         return ".".join([*parts, name])

@@ -4,27 +4,28 @@
 always knows what came before, from its own `send`. Every byte read for a message becomes its
 ``raw``, and that is what the other party gets.
 
-A manager is not the socket. What it writes goes to its `Outlet`, which is the party's connection
-when the monitor blocks, and leads nowhere when it only observes.
+A manager is not the socket. Its bytes wait in its `Reader`. What it writes goes to its `Outlet`,
+which is the party's connection when the monitor blocks, and leads nowhere when it only observes.
+Names with an underscore are for the monitor, and not for subclasses.
 """
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
-from types import MappingProxyType
+from collections.abc import Awaitable, Callable, Hashable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from twisted.internet.defer import Deferred
+from twisted.protocols.basic import LineReceiver
 from twisted.python.failure import Failure
 from zope.interface import Interface, implementer
 
 from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import Party
-from pstwisted.managers.reader import MessageReader
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.managers.reader import Reader
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.limits import Ending, Limits
-from pstwisted.monitor.message import ConversationClosed, Message, PlainLines
-from pstwisted.monitor.recovery import ReplyKind
+from pstwisted.monitor.message import Body, LazyPayload, LimitExceeded, Message, Payload, compact_id
+from pstwisted.monitor.traits import Traits
 from pstwisted.transport.outlet import Outlet, OutletTransport
 
 if TYPE_CHECKING:
@@ -50,61 +51,84 @@ class IConnectionManager(Interface):
 
 
 @implementer(IConnectionManager)
-class ConnectionManager(MessageReader):
+class ConnectionManager(LineReceiver):
     """Subclasses write ``lineReceived``, which calls `deliver`. See docs/add-a-protocol.md."""
 
+    #: With this default, a bare LF ends a line too.
+    delimiter = b"\r\n"
+    #: The longest line, with its ending.
+    MAX_LENGTH = 64 * 1024
     #: What a spec's ``protocol`` directive calls it, if it is built in.
     protocol_name: ClassVar[str | None] = None
     #: In a capture, connections to these ports are taken to speak this protocol.
     usual_ports: ClassVar[tuple[int, ...]] = ()
-    #: The server speaks first.
-    greets: ClassVar[bool] = False
     #: Seconds for which each party may be silent in its turn.
     idle_timeouts: ClassVar[dict[str, float]] = {"client": 3600, "server": 3600}
-    #: Labels that end the conversation whenever they come. Replay reads this.
-    farewells: ClassVar[frozenset[str]] = frozenset()
-    #: What a server may do wrong when every client seems to be on its own machine.
-    risk_of_local_clients: ClassVar[str | None] = None
-    #: What ``--scope by:NAME`` can find that a spec does not declare: a login name; any name.
-    has_logins: ClassVar[bool] = False
-    has_any_name: ClassVar[bool] = True
-    #: A request says nothing about the next one on its connection, which may be another user's.
-    requests_stand_alone: ClassVar[bool] = False
-    #: The labels of answers, in a protocol whose every request has an id.
-    answer_labels: ClassVar[frozenset[str]] = frozenset()
-    #: Tells a refusal from other replies, if the server answers every command.
-    reply_kind: ClassVar[ReplyKind | None] = None
+    _traits: ClassVar[Traits] = Traits()
 
-    spec: Spec
+    #: The party whose bytes it reads, and the manager that faces the other.
+    party: Party = "client"
     peer: ConnectionManager
-    outlet: Outlet
-    on_channels = False
-    #: A *plain line* has no CR or NUL inside, is a message whose first ``opening`` bytes give its
-    #: labels, and teaches neither manager anything.
-    plain_lines: PlainLines = MappingProxyType({})
-    opening = 0
-    #: Nothing that has been said changes how the next line is read, so ``plain_lines`` applies.
-    reads_plainly = False
-
-    _waiter: Deferred[Message] | None = None
+    spec: Spec
+    limits = Limits()
+    _message_reader: Reader
+    _outlet: Outlet
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         """A subclass's ``__init__`` need not call ours, so there is none."""
         self = object.__new__(cls)
-        # These are read at every message, and Python finds an instance's attributes fastest.
-        self.outlet, self.line_mode, self.pending, self.parsed = _NOWHERE, cls.line_mode, b"", 0
-        self.delivered = self.body = self._backlog = None
-        self.on_hold = self.eof = self.reset = self.starved = self._has_spoken = False
-        self._start = self._expected = self.connected = 0
+        self._message_reader, self._outlet = Reader(self), _NOWHERE
+        self.line_mode = cls.line_mode  # Python finds an instance's attributes fastest.
         return self
 
-    def attach(self, party: Party, spec: Spec, limits: Limits) -> None:
+    def _attach(self, party: Party, spec: Spec, limits: Limits) -> None:
         """Tell the manager whom it faces. This comes before any bytes."""
         self.party, self.spec, self.limits = party, spec, limits
         if limits.max_line:
             self.MAX_LENGTH = limits.max_line
         if self.delimiter != b"\r\n":
-            self._mark = self.delimiter
+            self._message_reader.delimiter, self._message_reader.padding = self.delimiter, b""
+
+    def _join(self, cursor: Cursor, crashed: Callable[[Failure], None]) -> None:
+        """A party that runs in process is told of its conversation, and of how to end it."""
+
+    # Reading
+
+    def deliver(
+        self,
+        labels: str | tuple[str, ...],
+        payload: Payload | LazyPayload = (),
+        *,
+        body: Body | None = None,
+        secret: bool = False,
+        id: Hashable = None,
+        answers: bool | None = None,
+    ) -> Message:
+        """Declare that the lines since the last message make a message.
+
+        An ``id`` pairs a request with its answer. ``answers`` says which this is, if known.
+        """
+        reader = self._message_reader
+        if reader.delivered:
+            raise RuntimeError("deliver() was called twice for the same bytes")
+        message = reader.delivered = Message(labels, payload)
+        message.body, message.secret = body, secret
+        if id is not None:
+            message.id, message.answers = compact_id(id), answers
+        return message
+
+    def lines_so_far(self) -> bytes:
+        """The bytes read since the last message, up to the end of the current line."""
+        return self._message_reader.parsed_so_far()
+
+    def peek(self, count: int) -> bytes:
+        """The first held bytes."""
+        return self._message_reader.peek(count)
+
+    def _read_long_line(self) -> None:
+        """A line is over the limit. A manager that can do without it goes into raw mode here."""
+        self.lineLengthExceeded(self.peek(self.MAX_LENGTH))
+        raise LimitExceeded(self.party, "max-line")
 
     # The four operations
 
@@ -115,20 +139,18 @@ class ConnectionManager(MessageReader):
     def receive(self) -> Deferred[Message]:
         """The party's next message, or `ConversationClosed`.
 
-        While this is not overridden, the judge calls `poll` and saves the Deferred.
+        While this is not overridden, the judge polls the reader and saves the Deferred.
         """
-        waiter = self._waiter = Deferred(lambda _: setattr(self, "_waiter", None))
-        self.serve()
-        return waiter
+        return self._message_reader.receive()
 
     def send(self, message: Message) -> None:
         """Pass a message to the party. Override it to learn what the party has been told."""
-        write, raw = self.outlet.write, message.raw
+        write, raw = self._outlet.write, message.raw
         write(self.encode(message) if raw is None else raw)
 
     def close(self) -> None:
         """Close the connection, after what was sent has left."""
-        self.outlet.close()
+        self._outlet.close()
 
     # What a protocol defines
 
@@ -190,45 +212,24 @@ class ConnectionManager(MessageReader):
 
     @property
     def transport(self) -> Any:  # type: ignore[override]
-        return OutletTransport(self.outlet) if self.outlet.transport else None
+        return OutletTransport(self._outlet) if self._outlet.transport else None
 
     def write(self, data: bytes) -> None:
-        self.outlet.write(data)
+        self._outlet.write(data)
 
     def sendLine(self, line: bytes) -> None:
-        self.outlet.write(line + self.delimiter)
+        self._outlet.write(line + self.delimiter)
 
-    # For the judge
+    def dataReceived(self, data: bytes) -> None:
+        self._message_reader.feed(data)
 
-    def join(self, cursor: DuplexCursor, crashed: Callable[[Failure], None]) -> None:
-        """A party that runs in process is told of its conversation, and of how to end it."""
+    def setLineMode(self, extra: bytes = b"") -> None:
+        """Go back to lines. ``extra`` is the unused end of what ``rawDataReceived`` was given."""
+        self.line_mode = 1
+        self._message_reader.parsed -= len(extra)
 
-    @property
-    def carries_ids(self) -> bool:
-        """Whether `encode` writes a message's id, so that calls can overlap in translation."""
-        return bool(self.answer_labels)
+    def clearLineBuffer(self) -> bytes:
+        return self._message_reader.take_all()
 
-    @property
-    def is_awaited(self) -> bool:
-        """Whether a Deferred of `receive` is waiting for the party."""
-        return self._waiter is not None
-
-    def idle_timeout(self, party: str) -> float:
-        return self.limits.idle_timeout or self.idle_timeouts[party]
-
-    def serve(self) -> None:
-        """Fire the Deferred of `receive`, if its message has come or never will."""
-        waiter = self._waiter
-        if waiter is None:
-            return
-        try:
-            message = self.poll()
-            if message is None and self.eof:
-                raise ConversationClosed(f"the {self.party} has closed")
-        except Exception:
-            self._waiter = None
-            waiter.errback(Failure())
-        else:
-            if message:
-                self._waiter = None
-                waiter.callback(message)
+    def lineLengthExceeded(self, line: bytes) -> Any:
+        raise LimitExceeded(self.party, "max-line")

@@ -1,21 +1,13 @@
 """Carriers: a protocol's bytes inside another framing, such as a deflate stream.
 
-The judge sees only the outer bytes. They wait in the manager's buffer as any others do, and a
-message's ``raw`` is those that may go on if it passes. The lines are read from a second buffer,
-which is given inner bytes only when it has run out.
+A carrier gives the layer above it the inner bytes, and releases its own outer bytes unchanged once
+all that they hold has been judged. Carriers stack, and none knows of the others.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Protocol, TypeVar
-
-from pstwisted.managers.base import ConnectionManager
-from pstwisted.managers.reader import MessageReader
-from pstwisted.monitor.message import LimitExceeded, Message
-
-_T = TypeVar("_T")
-_PIECE = 64 * 1024
+from dataclasses import dataclass
+from typing import Protocol
 
 
 class Carrier(Protocol):
@@ -26,12 +18,11 @@ class Carrier(Protocol):
         """How many outer bytes have been fed and not released."""
 
     @property
-    def buffered(self) -> int:
-        """The memory that it takes."""
+    def memory(self) -> int: ...
 
     @property
-    def is_behind(self) -> bool:
-        """Whether some of what was judged cannot be released without what follows it."""
+    def fault(self) -> str | None:
+        """Why what was just released may not go on, if it may not."""
 
     def feed(self, outer: bytes) -> None: ...
 
@@ -41,102 +32,57 @@ class Carrier(Protocol):
     def release(self, count: int) -> bytes:
         """So many more inner bytes have been judged. The result is the outer ones that may go."""
 
-    def last_words(self, inner: bytes) -> bytes | None:
-        """Outer bytes that say this after what was released, if any can. Nothing may follow."""
+    def take_all(self) -> bytes:
+        """Give up the outer bytes that are held."""
 
 
-class _InnerReader(MessageReader):
-    """The inner bytes. Their lines go to the manager, as the outer ones did."""
-
-    _has_spoken = True
-
-    def __init__(self, manager: ConnectionManager, carrier: Carrier) -> None:
-        self._manager, self.carrier = manager, carrier
-        self.party, self.limits, self.MAX_LENGTH = manager.party, manager.limits, manager.MAX_LENGTH
-
-    def lineReceived(self, line: bytes) -> None:
-        self._manager.lineReceived(line)  # type: ignore[no-untyped-call]
-        self.delivered, self._manager.delivered = self._manager.delivered, None
-
-    def rawDataReceived(self, data: bytes) -> None:
-        self._manager.rawDataReceived(data)  # type: ignore[no-untyped-call]
-        self.delivered, self._manager.delivered = self._manager.delivered, None
+@dataclass(slots=True)
+class _Layer:
+    carrier: Carrier
+    #: How many bytes that came before the carrier began have yet to be released.
+    before: int
 
 
-class CarriedManager(ConnectionManager):
-    """A manager whose party may go on inside a carrier."""
+class CarrierStack:
+    """It is fed the party's bytes, and gives those inside the innermost carrier."""
 
-    _inner: _InnerReader | None = None
+    def __init__(self) -> None:
+        self._layers: list[_Layer] = []
+
+    def push(self, carrier: Carrier, after: int) -> None:
+        self._layers.append(_Layer(carrier, after))
 
     @property
-    def _reader(self) -> MessageReader:
-        """The buffer from which lines are being read."""
-        return self._inner or self
-
-    def _enter_carrier(self, carrier: Carrier) -> None:
-        """All that has not been handed out is the carrier's."""
-        self._inner, self.line_mode = _InnerReader(self, carrier), 0
+    def held(self) -> int:
+        return self._layers[0].before + self._layers[0].carrier.held
 
     @property
-    def buffered(self) -> int:
-        inner = self._inner
-        return super().buffered + (inner.buffered + inner.carrier.buffered if inner else 0)
+    def memory(self) -> int:
+        return sum(layer.carrier.memory for layer in self._layers)
 
-    def clearLineBuffer(self) -> bytes:
-        if self._inner:
-            self._inner.clearLineBuffer()
-        return super().clearLineBuffer()
+    @property
+    def fault(self) -> str | None:
+        return next(filter(None, (layer.carrier.fault for layer in self._layers)), None)
 
-    def poll(self) -> Message | None:
-        inner = self._inner
-        if inner is None:
-            return super().poll()
-        inner.body = None
-        message = self._read_inner(inner, inner.poll)
-        if message:
-            message.quote = message.first_line()
-            message.raw, self.body = self._release(inner, len(message.raw or b"")), inner.body
-        return message
+    def feed(self, outer: bytes) -> None:
+        self._layers[0].carrier.feed(outer)
 
-    def poll_body(self) -> bytes | None:
-        inner = self._inner
-        if inner is None:
-            return super().poll_body()
-        chunk = self._read_inner(inner, inner.poll_body)
-        self.body = inner.body
-        return None if chunk is None else self._release(inner, len(chunk))
-
-    def _read_inner(self, inner: _InnerReader, poll: Callable[[], _T | None]) -> _T | None:
-        carrier, is_starved = inner.carrier, False
-        while not is_starved:
-            if not inner.on_hold and (found := poll()) is not None:
-                return found
-            if inner.held and (inner.on_hold or (inner.body and inner.body.awaits_go_ahead)):
+    def read(self, depth: int = 0) -> bytes:
+        carrier = self._layers[-1 - depth].carrier
+        while not (inner := carrier.read()):
+            if depth + 1 == len(self._layers) or not (outer := self.read(depth + 1)):
                 break
-            if data := carrier.read():
-                inner.dataReceived(data)
-            elif data := self._piece_at(carrier.held):
-                carrier.feed(data)
-            else:
-                is_starved = True
-        # The end of a flush, for one, holds nothing, and may come after its message has gone.
-        if empty := self._release(inner, 0):
-            self.peer.outlet.write(empty)
-        if is_starved and carrier.held > 2 * self.MAX_LENGTH + _PIECE:
-            raise LimitExceeded(self.party, "max-line")
-        self.starved = is_starved
-        return None
+            carrier.feed(outer)
+        return inner
 
-    def _piece_at(self, offset: int) -> bytes:
-        """Some of the held bytes, from that one on."""
-        start = self._start + offset
-        if start < len(self.pending) or not self._backlog:
-            return self.pending[start : start + _PIECE]
-        start -= len(self.pending)
-        return bytes(self._backlog[start : start + _PIECE])
+    def release(self, judged: bytes) -> bytes:
+        for layer in reversed(self._layers):
+            plain = judged[: layer.before]
+            layer.before -= len(plain)
+            judged = plain + (
+                b"" if layer.before else layer.carrier.release(len(judged) - len(plain))
+            )
+        return judged
 
-    def _release(self, inner: _InnerReader, count: int) -> bytes:
-        outer = inner.carrier.release(count)
-        if outer:
-            self.take(len(outer))
-        return outer
+    def take_all(self) -> bytes:
+        return self._layers[0].carrier.take_all()

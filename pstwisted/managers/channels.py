@@ -15,16 +15,19 @@ from twisted.internet.defer import Deferred, fail, maybeDeferred, succeed
 from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
-from pstwisted.language.automaton import Branch, Spec, State
+from pstwisted.language.automaton import Spec, State
 from pstwisted.language.source import SpecError
 from pstwisted.managers.base import ConnectionManager
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.managers.reader import Reader
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import expected_phrase
 from pstwisted.monitor.limits import Ending
-from pstwisted.monitor.message import ConversationClosed, Message
+from pstwisted.monitor.message import IN_SORTS, ConversationClosed, Message
+from pstwisted.monitor.traits import Traits
 from pstwisted.transport.connection import Connection
 
 _HIGH_WATER = 1000
+_TEXT = frozenset({str})
 
 
 def require_turns(spec: Spec, what: str) -> None:
@@ -82,7 +85,14 @@ class Channel:
             self._refuse("send")
         self._used = True
         branch = state.by_label.get(label)
-        manager.post(branch, Message((label,), payload))
+        message = Message((label,), payload)
+        if (
+            branch
+            and (*payload,) == branch.text_names
+            and _TEXT.issuperset(map(type, payload.values()))
+        ):
+            message._given = IN_SORTS
+        manager.post(message)
         if branch is None:
             manager.farewell(Ending("violation"))
         return Channel(manager, branch.next if branch else manager.spec.end)
@@ -114,27 +124,60 @@ class InProcess:
         return ChannelManager(self)
 
 
+class _Outbox(Reader):
+    """Holds the messages that a party has sent, where other readers hold bytes."""
+
+    __slots__ = ()
+    pending: Any
+
+    def __init__(self, manager: ChannelManager) -> None:
+        super().__init__(manager)
+        self.pending = deque()
+
+    @property
+    def size(self) -> int:
+        return len(self.pending)
+
+    def feed(self, data: Any) -> None:
+        self.pending.append(data)
+
+    def poll(self) -> Message | None:
+        if self.unjudged:
+            return self.unjudged.pop()
+        if self.manager.draining:
+            self.manager.tell_drained()
+        self.needs_bytes = not self.pending
+        if self.needs_bytes:
+            return None
+        message: Message = self.pending.popleft()
+        if self.early > 0:
+            message.early, self.early = True, self.early - 1
+        return message
+
+    def take_all(self) -> bytes:
+        return b""
+
+
 class ChannelManager(ConnectionManager):
     """Faces a function where other managers face a socket. The party closes by returning."""
 
-    on_channels = True
+    _traits = Traits(on_channels=True)
     #: It has no transport, and tells the conversation when the party stalls or returns.
-    outlet: Connection
-    #: Passes a message on at once, if it can.
-    shortcut: Callable[[Branch, Message], bool] | None = None
+    _outlet: Connection
 
     def __init__(self, party: InProcess) -> None:
         self._function = party.function
-        self._outbox: deque[Message] = deque()
+        self._message_reader = _Outbox(self)
+        self._outbox: deque[Message] = self._message_reader.pending
         self._inbox: deque[Message] = deque()
         self._fetching: tuple[Deferred[Received], State] | None = None
-        self._draining: list[Deferred[None]] = []
+        self.draining: list[Deferred[None]] = []
         self._closed: str | None = None
         self._unbroken = 0
 
     # For the monitor
 
-    def join(self, cursor: DuplexCursor, crashed: Callable[[Failure], None]) -> None:
+    def _join(self, cursor: Cursor, crashed: Callable[[Failure], None]) -> None:
         self.role, self._crashed = cursor.policy.role, crashed
 
     def setup(self) -> None:
@@ -144,41 +187,33 @@ class ChannelManager(ConnectionManager):
     def _returned(self, result: object) -> None:
         if isinstance(result, Failure) and not result.check(ConversationClosed):
             self._crashed(result)
-        self.outlet.connectionLost()
+        self._outlet.connectionLost()
 
-    @property
-    def held(self) -> int:
-        return len(self._outbox)
-
-    def poll(self) -> Message | None:
-        self._tell_drained()
-        return self._outbox.popleft() if self._outbox else None
-
-    def _tell_drained(self) -> None:
-        while not self._outbox and self._draining:
-            self._draining.pop(0).callback(None)
+    def tell_drained(self) -> None:
+        while not self._outbox and self.draining:
+            self.draining.pop(0).callback(None)
 
     def encode(self, message: Message) -> bytes:
         return b""
 
     def send(self, message: Message) -> None:
-        if self._draining:
-            self._tell_drained()
+        if self.draining:
+            self.tell_drained()
         if self._fetching:
             (waiter, state), self._fetching = self._fetching, None
             waiter.callback(self._received(message, state))
-        elif not self.outlet.lost:
+        elif not self._outlet.lost:
             self._inbox.append(message)
             if len(self._inbox) >= _HIGH_WATER:
-                self.outlet.stalled = True
-                self.outlet.on_stall()
+                self._outlet.stalled = True
+                self._outlet.on_stall()
 
     def close(self) -> None:
-        self.outlet.close()
+        self._outlet.close()
         self._closed = self._closed or "the conversation has ended"
         waiters: list[Deferred[Any]] = [self._fetching[0]] if self._fetching else []
-        waiters += self._draining
-        self._fetching, self._draining = None, []
+        waiters += self.draining
+        self._fetching, self.draining = None, []
         for waiter in waiters:
             waiter.errback(ConversationClosed(self._closed))
 
@@ -194,19 +229,16 @@ class ChannelManager(ConnectionManager):
         if self._closed:
             raise ConversationClosed(self._closed)
 
-    def post(self, branch: Branch | None, message: Message) -> None:
+    def post(self, message: Message) -> None:
         self.raise_if_closed()
-        shortcut = self.shortcut
-        if self._outbox or not (branch and shortcut and shortcut(branch, message)):
-            self._outbox.append(message)
-            self.outlet.on_change()
+        self._outlet.dataReceived(message)
 
     def fetch(self, state: State) -> Deferred[Received]:
         if self._inbox:
             received = self._received(self._inbox.popleft(), state)
-            if self.outlet.stalled and not self._inbox:
-                self.outlet.stalled = False
-                self.outlet.on_change()
+            if self._outlet.stalled and not self._inbox:
+                self._outlet.stalled = False
+                self._outlet.on_change()
             return succeed(received)
         if self._closed:
             return fail(ConversationClosed(self._closed))
@@ -228,7 +260,8 @@ class ChannelManager(ConnectionManager):
             # The monitor kept up, but the reactor still needs a turn now and then.
             self._unbroken += 1
             if self._unbroken % _HIGH_WATER == 0:
-                return deferLater(self.outlet.clock, 0)
+                return deferLater(self._outlet.clock, 0)
             return succeed(None)
-        self._draining.append(Deferred())
-        return self._draining[-1]
+        self.draining.append(Deferred())
+        self._outlet.on_stall()
+        return self.draining[-1]

@@ -31,12 +31,15 @@ def _inflate(inflater: _Decompress, data: bytes | bytearray, most: int = 0) -> b
 
 
 class DeflateCarrier:
-    def __init__(self, is_inert: Callable[[bytes], bool]) -> None:
+    def __init__(
+        self, is_inert: Callable[[bytes], bool], fault: Callable[[], str | None] = lambda: None
+    ) -> None:
         """One byte can hold both the end of what was judged and the start of what was not.
 
         That byte is released only if ``is_inert`` says that no receiver acts on such a start.
+        Otherwise it has to wait, and ``fault`` says why that is wrong, if it is.
         """
-        self._is_inert = is_inert
+        self._is_inert, self._fault = is_inert, fault
         self._ahead, self._released = zlib.decompressobj(-15), zlib.decompressobj(-15)
         #: What has been fed and not released, and how much of it has been inflated.
         self._outer, self._taken = bytearray(), 0
@@ -48,12 +51,17 @@ class DeflateCarrier:
         return len(self._outer)
 
     @property
-    def buffered(self) -> int:
+    def memory(self) -> int:
         return len(self._outer) + _INFLATERS
 
     @property
     def is_behind(self) -> bool:
+        """Whether some of what was judged cannot be released without what follows it."""
         return self._due > 0
+
+    @property
+    def fault(self) -> str | None:
+        return self._fault() if self.is_behind else None
 
     def feed(self, outer: bytes) -> None:
         self._outer += outer
@@ -95,8 +103,12 @@ class DeflateCarrier:
         self._taken -= low
         return outer
 
+    def take_all(self) -> bytes:
+        outer, self._outer, self._taken = self._outer, bytearray(), 0
+        return bytes(outer)
+
     def last_words(self, inner: bytes) -> bytes | None:
-        """A stored block, if what was released ends where a block may start."""
+        """Bytes that say this after what was released, if that ends where a block may start."""
         block = struct.pack("<BHH", 0, len(inner), len(inner) ^ 0xFFFF) + inner
         try:
             fits = not self._due and _inflate(self._released.copy(), block) == inner

@@ -6,6 +6,7 @@ from pstwisted.language.automaton import Spec
 from pstwisted.language.sorts import to_wire
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.monitor.message import Message
+from pstwisted.monitor.traits import Traits
 
 _LONGEST_LABEL = 40
 _NO_NAMES: frozenset[str] = frozenset()
@@ -61,7 +62,7 @@ def one_line(*parts: object) -> bytes:
 
 
 class LineManager(ConnectionManager):
-    protocol_name, has_any_name = "line", False
+    protocol_name, _traits = "line", Traits(has_any_name=False)
 
     def lineReceived(self, line: bytes) -> None:
         first, *rest = line.rstrip(b"\r").split(None, 1) or [b""]
@@ -79,7 +80,7 @@ class LineManager(ConnectionManager):
         if 0 in first or 13 in line:
             message.fault = "its label holds a NUL" if 0 in first else hidden_break(line)
         if not rest:
-            message.given = _NO_NAMES
+            message._given = _NO_NAMES
 
     def encode(self, message: Message) -> bytes:
         values = [to_wire(value) for value in message.payload.values()]

@@ -1,28 +1,26 @@
-"""The buffer beneath every manager: it keeps a party's bytes, and hands them out line by line.
+"""The judge's side of a manager: it shows the manager one party's lines, and gives out messages.
 
-Bytes wait here until the judge asks for the next message. Each leaves once, and in order, as part
-of a message's ``raw`` or of its body. There is no I/O here.
+Bytes wait here until the judge asks for the next message. Each leaves as part of a message's
+``raw`` or of its body.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
-from twisted.protocols.basic import LineReceiver
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
 
-from pstwisted.language.directives import Party
-from pstwisted.monitor.limits import Limits
+from pstwisted.managers.buffer import Buffer
 from pstwisted.monitor.message import (
     Body,
+    ConversationClosed,
     FramingError,
-    LazyPayload,
     LimitExceeded,
     Message,
-    Payload,
     PlainTextExpected,
-    compact_id,
 )
 
 #: How much is offered at once to a body or to ``rawDataReceived``.
@@ -30,247 +28,213 @@ _WINDOW = 128 * 1024
 _TLS_RECORD = (b"\x16\x03\0", b"\x16\x03\x01", b"\x16\x03\x02", b"\x16\x03\x03")
 
 
-class MessageReader(LineReceiver):
-    #: With this default, a bare LF ends a line too.
-    delimiter = b"\r\n"
-    #: The longest line, with its ending.
-    MAX_LENGTH = 64 * 1024
-
-    #: The party whose bytes these are.
-    party: Party = "client"
-    limits = Limits()
-    #: The bytes being parsed. It is empty only when nothing at all is waiting.
-    pending = b""
-    #: How far they have been parsed, and the message that this has just given.
-    parsed = 0
+@dataclass(slots=True, eq=False, repr=False)
+class Reader(Buffer):
+    manager: Any
+    #: What ends a line, and what may stand before that without being part of the line.
+    delimiter: bytes = b"\n"
+    padding: bytes = b"\r"
+    #: The message that the manager has just made, and the body that is being read.
     delivered: Message | None = None
-    #: The body that is being read.
     body: Body | None = None
-    #: All that has arrived has been looked at, and only the party can complete it.
-    starved = False
-    #: The party has sent its last byte; ``reset`` says that its connection broke.
-    eof = reset = False
+    #: Messages that have been read and could not be judged yet, the next one last.
+    unjudged: list[Message] = field(default_factory=list)
+    #: How many of the bytes that it holds came before the other party had finished.
+    early: int = 0
     #: What it holds cannot be framed until the other party has spoken.
-    on_hold = False
-    #: How many more bytes ``rawDataReceived`` needs, if it has said so with `expect`.
-    _expected = 0
-
-    _start = 0  # Where the current message starts in ``pending``.
-    _backlog: bytearray | None = None  # What arrived since.
-    _searched = 0  # How much of the backlog is known to hold no line's end.
-    _mark = b"\n"
-    _has_spoken = False
-    _fault: FramingError | None = None
-
-    # For subclasses
-
-    def deliver(
-        self,
-        labels: str | tuple[str, ...],
-        payload: Payload | LazyPayload = (),
-        *,
-        body: Body | None = None,
-        secret: bool = False,
-        id: Hashable = None,
-        answers: bool | None = None,
-    ) -> Message:
-        """Declare that the lines since the last message make a message.
-
-        An ``id`` pairs a request with its answer. ``answers`` says which this is, if known.
-        """
-        if self.delivered:
-            raise RuntimeError("deliver() was called twice for the same bytes")
-        message = self.delivered = Message(labels, payload)
-        message.body, message.secret = body, secret
-        if id is not None:
-            message.id, message.answers = compact_id(id), answers
-        return message
-
-    def lines_so_far(self) -> bytes:
-        """The bytes read since the last message, up to the end of the current line."""
-        return self.pending[self._start : self.parsed]
-
-    def expect(self, count: int) -> None:
-        """Give so many bytes to ``rawDataReceived`` in one piece, then go back to lines."""
-        if count > self.MAX_LENGTH:
-            raise LimitExceeded(self.party, "max-line")
-        self._expected, self.line_mode = count, 0
-
-    def skip(self, lines: re.Pattern[bytes]) -> re.Match[bytes] | None:
-        """Take the next lines as read, if they match, have all come, and are within the limits."""
-        most, other = self.MAX_LENGTH, self.limits.max_message
-        found = lines.match(
-            self.pending, self.parsed, self._start + (most if most < other else other)
-        )
-        if found:
-            self.parsed = found.end()
-        return found
-
-    def peek(self, count: int) -> bytes:
-        """The first held bytes."""
-        head = self.pending[self._start : self._start + count]
-        return head + self._backlog[: count - len(head)] if self._backlog else head
-
-    # LineReceiver's own API
-
-    def dataReceived(self, data: bytes) -> None:
-        if not self.pending:
-            self.pending = data
-        elif self._backlog is None:
-            self._backlog, self._searched = bytearray(data), 0
-        else:
-            self._backlog += data
-        self.starved = False
-
-    def setLineMode(self, extra: bytes = b"") -> None:
-        """Go back to lines. ``extra`` is the unused end of what ``rawDataReceived`` was given."""
-        self.line_mode = 1
-        self.parsed -= len(extra)
-
-    def clearLineBuffer(self) -> bytes:
-        return self.take(self.held) if self.pending else b""
-
-    def lineLengthExceeded(self, line: bytes) -> Any:
-        raise LimitExceeded(self.party, "max-line")
-
-    # For the judge
-
-    @property
-    def held(self) -> int:
-        """How many bytes have arrived and not been handed out."""
-        return len(self.pending) - self._start + len(self._backlog or b"")
-
-    @property
-    def buffered(self) -> int:
-        """The memory that they take."""
-        return len(self.pending) + len(self._backlog or b"")
-
-    @property
-    def needs_more(self) -> bool:
-        """Whether nothing but more of the party's bytes can move what it holds."""
-        return self.starved and not (self.on_hold or (self.body and self.body.awaits_go_ahead))
-
-    def take(self, count: int) -> bytes:
-        """Remove the first held bytes."""
-        if self._start + count > len(self.pending):
-            self._refill()
-        end = self._start + count
-        taken = self.pending[self._start : end]
-        self.starved = False
-        if end < len(self.pending):
-            self._start = self.parsed = end
-        else:
-            self.pending = bytes(self._backlog or b"")
-            self._start = self.parsed = 0
-            self._backlog = None
-        return taken
-
-    def discard(self) -> int:
-        """Drop what has been read since the last message. The result is its size."""
-        return len(self.take(self.parsed - self._start))
-
-    def _refill(self) -> bool:
-        """Put the backlog behind what is pending. False says that only the party can add more."""
-        if not self._backlog:
-            self.starved = True
-            return False
-        self.pending = self.pending[self._start :] + self._backlog
-        self.parsed -= self._start
-        self._start, self._backlog = 0, None
-        return True
+    on_hold: bool = False
+    has_spoken: bool = False
+    #: The party has sent its last byte; ``reset`` says that its connection broke.
+    eof: bool = False
+    reset: bool = False
+    #: What `receive` gave, until it fires.
+    waiter: Deferred[Message] | None = None
+    _expected: int = 0
+    _body_fault: FramingError | None = None
 
     def poll(self) -> Message | None:
         """The next message, if all of its head has arrived."""
-        while pending := self.pending:
-            at = self.parsed
-            if self.line_mode:
-                if not self._has_spoken and pending.startswith(_TLS_RECORD):
-                    raise PlainTextExpected
-                end = pending.find(self._mark, at)
-                if end < 0:
-                    if len(pending) - at >= self.MAX_LENGTH:
-                        self._read_long_line()
-                        continue
-                    if self._has_line(len(pending) - at) and self._refill():
-                        continue
-                    self.starved = True
-                    return None
-                if end + len(self._mark) - at > self.MAX_LENGTH:
-                    self._read_long_line()
-                    continue
-                self.parsed = end + len(self._mark)
-                if end > at and pending[end - 1] == 13 and self.delimiter == b"\r\n":
-                    end -= 1
-                self.lineReceived(pending[at:end])  # type: ignore[no-untyped-call]
-            elif self._expected:
-                if at + self._expected > len(pending) + len(self._backlog or b""):
-                    self.starved = True
-                    return None
-                if at + self._expected > len(pending) and self._refill():
-                    continue
-                self.parsed, self._expected, self.line_mode = at + self._expected, 0, 1
-                self.rawDataReceived(pending[at : self.parsed])  # type: ignore[no-untyped-call]
-                at = self._start  # ``expect`` has applied its own limit.
-            elif at < len(pending):
-                self.parsed = len(pending) if len(pending) < at + _WINDOW else at + _WINDOW
-                self.rawDataReceived(pending[at : self.parsed])  # type: ignore[no-untyped-call]
-            elif self._refill():
-                continue
+        if self.unjudged:
+            return self.unjudged.pop()
+        manager = self.manager
+        while not self.on_hold:
+            pending, at = self.pending, self.parsed
+            if not manager.line_mode:
+                if not self._show_bytes():
+                    break
+            elif not self.has_spoken and pending.startswith(_TLS_RECORD):
+                raise PlainTextExpected
             else:
-                return None
-            size = self.parsed - self._start
-            if at > self._start and size > self.limits.max_message:
-                raise LimitExceeded(self.party, "max-message")
+                end = pending.find(self.delimiter, at, at + manager.MAX_LENGTH)
+                if end < 0:
+                    if self._find_line():
+                        continue
+                    break
+                self.parsed = end + len(self.delimiter)
+                manager.lineReceived(pending[at:end].removesuffix(self.padding))
+                if at > self._start:
+                    self._check_size()
             if message := self.delivered:
-                return self.complete(message)
+                self.delivered, self.has_spoken = None, True
+                if self.parsed == self._lone_read and not message.body:
+                    message.raw, self.pending, self.parsed = pending, b"", 0
+                else:
+                    self._cut(message)
+                return message
+        if self.carriers:
+            self._release_empty()
         return None
-
-    def complete(self, message: Message) -> Message:
-        """Give the message that was delivered its bytes."""
-        self.delivered, self._has_spoken, size = None, True, self.parsed - self._start
-        if body := message.body:
-            # What has arrived of the body goes with its head, so that both leave in one write.
-            body.offset = size
-            try:
-                size += body.scan(self.pending[self.parsed : self.parsed + _WINDOW])
-            except FramingError as fault:
-                self._fault = fault  # The head is judged first, as if it had come alone.
-            if not body.finished:
-                self.body = body
-        if size == len(self.pending) and not self._backlog:
-            message.raw, self.pending, self.parsed = self.pending, b"", 0
-        else:
-            message.raw = self.take(size)
-        return message
-
-    def _has_line(self, begun: int) -> bool:
-        """Whether the backlog may end a line. Joining it at every read would be quadratic."""
-        backlog = self._backlog
-        if not backlog or begun < 3 or begun + len(backlog) >= self.MAX_LENGTH:
-            return bool(backlog)
-        found, self._searched = backlog.find(self._mark[-1], self._searched), len(backlog)
-        return found >= 0
-
-    def _read_long_line(self) -> None:
-        """A line is over the limit. A manager that can do without it goes into raw mode here."""
-        self.lineLengthExceeded(self.peek(self.MAX_LENGTH))
-        raise LimitExceeded(self.party, "max-line")
 
     def poll_body(self) -> bytes | None:
         """More of the body, if any can go on. ``body`` becomes None at its end."""
         body = self.body
         assert body is not None
-        if self._fault:
-            raise self._fault
-        while self.pending:
+        if self._body_fault:
+            raise self._body_fault
+        while self.pending or self._refill():
             count = body.scan(self.pending[self._start : self._start + _WINDOW])
             if body.finished:
                 self.body = None
             if count or body.finished:
-                return self.take(count)
-            if not self._refill():
-                return None
-        if self.eof and body.ends_at_close and not self.reset:
+                chunk = self.take(count)
+                if self.carriers and (fault := self.carriers.fault):
+                    raise FramingError(fault)
+                return chunk
+            if (self.carriers and body.awaits_go_ahead) or not self._refill():
+                break
+        if self.carriers:
+            self._release_empty()
+        if self.eof and body.ends_at_close and not (self.reset or self.pending):
             body.finished, self.body = True, None
             return b""
         return None
+
+    def _find_line(self) -> bool:
+        """``pending`` has no whole line within the limit. True says that it is worth a new look."""
+        begun, most = len(self.pending) - self.parsed, self.manager.MAX_LENGTH
+        if begun >= most:
+            self.manager._read_long_line()
+            return True
+        return self._refill(1 if begun < 3 else most - begun, self.delimiter[-1])
+
+    def _show_bytes(self) -> bool:
+        """Call ``rawDataReceived``, if there is enough for it."""
+        count = self._expected
+        if (lacking := self.parsed + (count or 1) - len(self.pending)) > 0:
+            return self._refill(lacking)
+        at, is_first = self.parsed, self.parsed == self._start
+        self.parsed = min(len(self.pending), at + (count or _WINDOW))
+        if count:
+            self._expected, self.manager.line_mode = 0, 1
+        self.manager.rawDataReceived(self.pending[at : self.parsed])
+        if not (count or is_first):
+            self._check_size()
+        return True
+
+    def _check_size(self) -> None:
+        if self.parsed - self._start > self.manager.limits.max_message:
+            raise LimitExceeded(self.manager.party, "max-message")
+
+    def _cut(self, message: Message) -> None:
+        """Give the message its bytes. What has come of its body goes with them, in one write."""
+        size = self.parsed - self._start
+        if body := message.body:
+            body.offset = size
+            try:
+                size += body.scan(self.pending[self.parsed : self.parsed + _WINDOW])
+            except FramingError as fault:
+                self._body_fault = fault  # The head is judged first, as if it had come alone.
+            if not body.finished:
+                self.body = body
+        if self.carriers and message.quote is None:
+            message.quote = self.parsed_so_far().partition(b"\n")[0].rstrip(b"\r")
+        message.raw = self.take(size)
+        if self.early > 0:
+            message.early = True
+            self.early -= len(message.raw or b" ")
+        if self.carriers:
+            message.fault = self.carriers.fault or message.fault
+
+    def _release_empty(self) -> None:
+        """Pass on outer bytes that hold nothing, such as the end of a flush."""
+        assert self.carriers
+        if not self.pending:
+            self._refill()
+        if not self.unjudged and (empty := self.carriers.release(b"")):
+            self.manager.peer.write(empty)
+        if self.needs_bytes and self.carriers.held > 2 * self.manager.MAX_LENGTH + _WINDOW // 2:
+            raise LimitExceeded(self.manager.party, "max-line")
+
+    # For managers
+
+    def expect(self, count: int) -> None:
+        """Give so many bytes to ``rawDataReceived`` in one piece, then go back to lines."""
+        if count > self.manager.MAX_LENGTH:
+            raise LimitExceeded(self.manager.party, "max-line")
+        self._expected, self.manager.line_mode = count, 0
+
+    def skip(self, lines: re.Pattern[bytes]) -> re.Match[bytes] | None:
+        """Take the next lines as read, if they match, have all come, and are within the limits."""
+        most, other = self.manager.MAX_LENGTH, self.manager.limits.max_message
+        end = self._start + (most if most < other else other)
+        if found := lines.match(self.pending, self.parsed, end):
+            self.parsed = found.end()
+        return found
+
+    def read_again_later(self) -> None:
+        """Put back the lines of the current message, and go on hold."""
+        self.parsed, self.on_hold = self._start, True
+
+    def receive(self) -> Deferred[Message]:
+        """`poll`, for a manager that overrides its ``receive``."""
+        waiter = self.waiter = Deferred(lambda _: setattr(self, "waiter", None))
+        self.serve()
+        return waiter
+
+    def serve(self) -> None:
+        """Fire the Deferred of `receive`, if its message has come or never will."""
+        waiter = self.waiter
+        if waiter is None:
+            return
+        try:
+            message = self.poll()
+            if message is None and self.is_exhausted:
+                raise ConversationClosed(f"the {self.manager.party} has closed")
+        except Exception:
+            self.waiter = None
+            waiter.errback(Failure())
+        else:
+            if message:
+                self.waiter = None
+                waiter.callback(message)
+
+    # For the link
+
+    def mark_early(self) -> None:
+        """What it holds now has come before the other party had finished."""
+        self.early, self._lone_read = self.size, -1
+
+    def close(self, reset: bool) -> None:
+        if not self.eof:
+            self.needs_bytes = False  # A body may end here, so it needs a new look.
+        self.eof, self.reset = True, reset
+
+    @property
+    def held(self) -> int:
+        """How many of the party's bytes wait to be judged."""
+        return self.size + sum(len(message.raw or b" ") for message in self.unjudged)
+
+    @property
+    def needs_more(self) -> bool:
+        """Whether nothing but more of the party's bytes can move what it holds."""
+        return self.needs_bytes and not (self.on_hold or (self.body and self.body.awaits_go_ahead))
+
+    @property
+    def is_exhausted(self) -> bool:
+        """The party has closed, and no further message can be made of what it sent."""
+        return self.eof and self.needs_bytes
+
+    def drain(self) -> bytes:
+        """Remove the bytes that wait to be judged."""
+        unjudged, self.unjudged = self.unjudged[::-1], []
+        return b"".join([*(message.raw or b"" for message in unjudged), self.take_all()])

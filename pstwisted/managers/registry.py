@@ -107,7 +107,7 @@ def require_offered(spec: Spec, role: Party, party: Party, manager: ManagerClass
 def require_pooled_name(policy: Policy, manager: ManagerClass) -> None:
     """Refuse a ``by:NAME`` to which no message could give a value."""
     known = {name for branch in policy.spec.branches for name in branch.names}
-    known.update(LOGIN_NAMES if manager.has_logins else ())
-    if policy.pooled_by and policy.pooled_by not in known and not manager.has_any_name:
+    known.update(LOGIN_NAMES if manager._traits.has_logins else ())
+    if policy.pooled_by and policy.pooled_by not in known and not manager._traits.has_any_name:
         hint = did_you_mean(policy.pooled_by, known)
         raise InputError(f"--scope {policy.scope}: no payload is named {policy.pooled_by}{hint}")

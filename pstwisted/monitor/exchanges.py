@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import TypeAlias
 
 from pstwisted.language.automaton import State
@@ -25,22 +26,19 @@ CANCELLED = "Cancelled"
 _REMEMBERED = 400
 
 
+@dataclass(slots=True, eq=False)
 class Exchange:
-    __slots__ = ("before", "is_anytime", "is_slip", "key", "opened", "state", "variables")
-
-    def __init__(self, state: State | None, variables: Variables = NO_VARIABLES) -> None:
-        #: Where its next message is judged; None if the spec says nothing of its answer.
-        self.state = state
-        self.variables = variables
-        self.key: Key | None = None
-        #: It goes on to its own end, rather than stopping at its answer.
-        self.is_anytime = False
-        #: Its request was a violation that reached the server, so any answer is forgiven.
-        self.is_slip = False
-        #: If it holds the main state: that state and its variables before the request.
-        self.before: tuple[State, Variables] | None = None
-        #: The index of its request.
-        self.opened = 0
+    #: Where its next message is judged; None if the spec says nothing of its answer.
+    state: State | None
+    variables: Variables = NO_VARIABLES
+    #: It goes on to its own end, rather than stopping at its answer.
+    is_anytime: bool = False
+    #: Its request was a violation that reached the server, so any answer is forgiven.
+    is_slip: bool = False
+    key: Key | None = None
+    #: If it holds the main state: that state and its variables before the request, and its index.
+    before: tuple[State, Variables] | None = None
+    opened: int = 0
 
 
 class Exchanges:
@@ -71,21 +69,18 @@ class Exchanges:
         state = self.unpaired[0].state if self.unpaired else None
         return state.sender(role) if state else None
 
-    @property
-    def has_room(self) -> bool:
-        return len(self.pending) + len(self.unpaired) < self._most
-
     def require_room(self, party: Party) -> None:
-        if not self.has_room:
+        if len(self.pending) + len(self.unpaired) >= self._most:
             raise LimitExceeded(party, "max-pending")
 
     def add(self, exchange: Exchange, key: Key | None) -> None:
         exchange.key = key
-        self.size += exchange.variables.size
+        if exchange.variables is not NO_VARIABLES:
+            self.size += exchange.variables.size
         if key is None:
             self.unpaired.append(exchange)
             return
-        if earlier := self.cancelled.get(key) or self.pending.get(key):
+        if exchange.is_slip and (earlier := self.cancelled.get(key) or self.pending.get(key)):
             self.remove(earlier)
         self.pending[key] = exchange
         if exchange.before:
@@ -101,7 +96,7 @@ class Exchanges:
             found = exchange if exchange in self.unpaired else None
             if found:
                 self.unpaired.remove(exchange)
-        if found:
+        if found and exchange.variables is not NO_VARIABLES:
             self.size -= exchange.variables.size
         if self.holder is exchange:
             self.holder = None

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from pstwisted.language.directives import Party
-from pstwisted.monitor.cursor import Step
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.message import Message
-from pstwisted.monitor.recovery import Reply, ReplyKind
+from pstwisted.monitor.policy import BOTH_PARTIES
+from pstwisted.monitor.steps import UNJUDGED, Step
+from pstwisted.monitor.traits import Reply, Traits
 from pstwisted.monitor.variables import NO_VARIABLES
-from pstwisted.stats.tally import Tally
 
 
-class FreeCursor(DuplexCursor):
+class FreeCursor(Cursor):
     """It is free from the start if there is no spec, and otherwise after `let_go`.
 
     Where the server answers every command, a free cursor still has the parties take turns. A
     pipelined command then waits for the reply before it, which may decide how it is framed.
     """
 
-    is_free = False
-    _replies: ReplyKind | None = None
-    _next: Party = "client"
-
-    def expect_replies(self, reply_kind: ReplyKind | None, greets: bool) -> None:
-        self._replies = None if self.answer_labels else reply_kind
-        self._next = "server" if greets else "client"
+    def use_protocol(self, traits: Traits, max_pending: int) -> None:
+        super().use_protocol(traits, max_pending)
+        self._replies = None if traits.answer_labels else traits.reply_kind
+        self._next: Party = "server" if traits.greets else "client"
         self.is_free = not self.policy.spec.states
 
     def let_go(self, party: Party, message: Message) -> None:
@@ -38,19 +35,20 @@ class FreeCursor(DuplexCursor):
         self._next = "server" if party == "client" or is_interim else "client"
 
     @property
+    def is_regular(self) -> bool:
+        return not (self.is_free or self.recovery)
+
     def speakers(self) -> tuple[Party, ...]:
         if not self.is_free:
-            return super().speakers
-        return (self._next,) if self._replies else ("server", "client")
+            return super().speakers()
+        return (self._next,) if self._replies else BOTH_PARTIES
 
     def locate(self, party: Party, message: Message, may_wait: bool = True) -> Step | None:
-        return (
-            Step(None, NO_VARIABLES) if self.is_free else super().locate(party, message, may_wait)
-        )
+        return UNJUDGED if self.is_free else super().locate(party, message, may_wait)
 
-    def advance(self, party: Party, message: Message, step: Step) -> Tally | None:
-        if not self.is_free:
-            return super().advance(party, message, step)
-        self.index += 1
-        self._pass_turn(party, message)
-        return None
+    def advance(self, party: Party, message: Message, step: Step) -> None:
+        if self.is_free:
+            self.note(party, message, None)
+            self._pass_turn(party, message)
+        else:
+            super().advance(party, message, step)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Any, TypeAlias
 
@@ -15,17 +15,11 @@ from pstwisted.language.sorts import to_wire
 Payload: TypeAlias = bytes | str | Sequence[Any] | Mapping[str, Any] | None
 #: Finds a message's payload only if it is wanted. Text that a sequence leaves out is empty.
 LazyPayload: TypeAlias = Callable[["Message"], Payload]
-#: The labels and the payload of lines, by their first bytes.
-PlainLines: TypeAlias = Mapping[bytes, tuple[tuple[str, ...], LazyPayload]]
-
-
-class _AnyNames(frozenset[str]):
-    def issuperset(self, needs: Any) -> bool:
-        return ":" not in "".join(needs)
-
 
 #: What a lazy payload by position has: it goes by order, and what it leaves out is empty.
-ANY_NAMES: frozenset[str] = _AnyNames()
+ANY_NAMES = frozenset({"*"})
+#: What a payload has if it is just its branch's, by name and in their sorts.
+IN_SORTS = frozenset({"="})
 
 
 class FramingError(Exception):
@@ -136,6 +130,8 @@ class Fields(dict[str, Any]):
 
 def compact_id(value: Hashable) -> Hashable:
     """An id as a number or a short text, so that it can be kept and recorded whatever it was."""
+    if type(value) is bytes and len(value) <= 64:
+        return value.decode("latin-1")
     if value is None or (type(value) is int and value.bit_length() < 64):
         return value
     text = value.decode("latin-1") if isinstance(value, bytes) else value
@@ -154,6 +150,8 @@ class Body:
     ends_at_close = False
     #: Its sender has to wait until the other party asks for it.
     awaits_go_ahead = False
+    #: What its sender waits to hear first, if the monitor may say that in the receiver's place.
+    _go_ahead: bytes | None = None
     #: Where it starts in its message's ``raw``.
     offset = 0
     #: The body as it was on the wire, if all of it was at hand.
@@ -171,28 +169,28 @@ class Body:
         return raw
 
 
-class Message:
-    """What one party sent. It takes the first of its ``labels`` that the state allows."""
+@dataclass(frozen=True, slots=True)
+class Control:
+    """What a message means for its link, apart from the spec. Most messages have none."""
 
-    #: What streams behind ``raw``.
-    body: Body | None = None
-    #: It holds credentials, so nothing of it but its label is ever written down.
-    secret = False
     #: The sender may say this at any time, and it ends the conversation.
-    farewell = False
+    farewell: bool = False
     #: ``tls`` or ``upgrade``, if what follows is no longer this protocol.
     switch: str | None = None
-    #: What a violation may show of it, where that is less than its first line.
-    quote: bytes | None = None
-    #: Why its receiver could take it for another message. That is a ``framing`` violation.
-    fault: str | None = None
-    #: What its sender waits to hear before it sends the body.
-    go_ahead: bytes | None = None
-    #: What pairs a request with its answer, and which of them this is, if the protocol says.
-    id: Hashable = None
-    answers: bool | None = None
+    #: It belongs to the protocol's framing, and passes without the spec.
+    aside: bool = False
+    #: The messages of a batch, which this one only carries.
+    parts: Sequence[Message] = ()
+    #: For each of those: the index of the message before the batch.
+    batch_start: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class CallNews:
+    """What a message says about calls, besides being a request or an answer. Most say nothing."""
+
     #: It is an answer that is no violation if no request has its id.
-    may_answer_nothing = False
+    may_answer_nothing: bool = False
     #: The id of its sender's request that it withdraws.
     cancels: Hashable = None
     #: The task that an answer has started in place of giving a result, or that a request asks for.
@@ -200,36 +198,66 @@ class Message:
     #: How a task has ended, as an answer whose id is the task.
     outcome: Message | None = None
     #: The size of an answer that was over ``--max-line``. Only its id is known.
-    oversize = 0
-    #: It belongs to the protocol's framing, and passes without the spec.
-    aside = False
-    #: The messages of a batch, which this one only carries. ``in_batch`` marks each of them.
-    parts: Sequence[Message] = ()
-    in_batch = False
-    #: The login name that it gives, in a protocol that has one.
-    login: bytes | None = None
-    #: What its lazy payload gave.
-    found: Payload = None
+    oversize: int = 0
+
+
+class Message:
+    """What one party sent. It takes the first of its ``labels`` that the state allows.
+
+    Names with an underscore are for the monitor and its own managers.
+    """
+
+    #: The bytes as they arrived; None for a message that was built in process.
+    raw: bytes | None = None
+    #: What streams behind ``raw``.
+    body: Body | None = None
+    #: Why its receiver could take it for another message. That is a ``framing`` violation.
+    fault: str | None = None
     #: It began to arrive before its sender's turn.
     early = False
-    #: What its payload surely has, in the form of `Branch.needs`.
-    given: frozenset[str] | None = None
-    #: Nothing above applies and the payload is lazy, so that the label alone may decide.
-    plain = False
+    _control: Control | None = None
 
-    def __init__(
-        self,
-        labels: str | tuple[str, ...],
-        payload: Payload | LazyPayload = (),
-    ) -> None:
+    #: What pairs a request with its answer, and which of them this is, if the protocol says.
+    id: Hashable = None
+    answers: bool | None = None
+    _news: CallNews | None = None
+
+    #: It holds credentials, so nothing of it but its label is ever written down.
+    secret = False
+    #: What a violation may show of it, where that is less than its first line.
+    quote: bytes | None = None
+    #: The login name that it gives, in a protocol that has one.
+    login: bytes | None = None
+
+    #: What its payload surely has, in the form of `Branch.needs`; and what a lazy one gave.
+    _given: frozenset[str] | None = None
+    _found: Payload = None
+
+    def __init__(self, labels: str | tuple[str, ...], payload: Payload | LazyPayload = ()) -> None:
         self.labels = (labels,) if isinstance(labels, str) else labels
         self.payload: Any = payload
-        #: The bytes as they arrived; None for a message that was built in process.
-        self.raw: bytes | None = None
 
     @property
     def label(self) -> str:
         return self.labels[0]
+
+    @property
+    def farewell(self) -> bool:
+        return bool(self._control and self._control.farewell)
+
+    @farewell.setter
+    def farewell(self, value: bool) -> None:
+        if value or self._control:
+            self._control = replace(self._control or Control(), farewell=value)
+
+    @property
+    def switch(self) -> str | None:
+        return self._control.switch if self._control else None
+
+    @switch.setter
+    def switch(self, value: str | None) -> None:
+        if value or self._control:
+            self._control = replace(self._control or Control(), switch=value)
 
     def first_line(self) -> bytes:
         if self.quote is not None:
@@ -241,9 +269,14 @@ class Message:
         return f"<Message {self.label}>"
 
 
-class PlainMessage(Message):
-    """A message with a lazy payload by position, and at most a body. Its maker sets the two."""
+class TextMessage(Message):
+    """A message whose payload is lazy text by position. Its maker sets its labels and payload."""
 
-    plain = True
-    raw = None
+    _given = ANY_NAMES
     __init__ = object.__init__
+
+
+ASIDE = Control(aside=True)
+#: For a message that has changed a reader, as by starting a carrier. Its link has to notice that.
+CHANGES_READER = Control()
+ANSWERS_NOTHING = CallNews(may_answer_nothing=True)

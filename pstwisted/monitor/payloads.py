@@ -8,7 +8,7 @@ from pstwisted.errors import printable
 from pstwisted.language.automaton import Branch, Param
 from pstwisted.language.secrets import REDACTED, is_secret_name, scrub
 from pstwisted.language.sorts import TEXT_SORTS, Sort, convert, to_wire
-from pstwisted.monitor.message import Ambiguous, Body, Fields, Message
+from pstwisted.monitor.message import ANY_NAMES, Ambiguous, Body, Fields, Message
 
 _SHOWN = 120
 _MISSING = object()
@@ -41,7 +41,7 @@ def select(branch: Branch, message: Message) -> list[object]:
     if lazy:
         if not params:
             return []
-        payload = message.found = payload(message) if message.found is None else message.found
+        payload = message._found = payload(message) if message._found is None else message._found
     if payload is None:
         return [UNKNOWN] * len(params)
     if type(payload) is tuple and len(payload) >= len(params):
@@ -91,10 +91,10 @@ def is_read(param: Param) -> bool:
 
 def reads_body(branch: Branch, message: Message) -> bool:
     """Whether the verdict depends on what is in the message's body."""
-    if branch.params and not message.plain:
-        if callable(message.payload) and message.found is None:
-            message.found = message.payload(message)
-        if isinstance(message.found, Fields) and message.found.needs_body(branch):
+    if branch.params and message._given is not ANY_NAMES:
+        if callable(message.payload) and message._found is None:
+            message._found = message.payload(message)
+        if isinstance(message._found, Fields) and message._found.needs_body(branch):
             return True
     if not branch.inspected:
         return False

@@ -7,12 +7,14 @@ from os import PathLike
 from typing import TYPE_CHECKING, TypedDict
 
 from pstwisted.errors import InputError, did_you_mean, one_of
-from pstwisted.language.automaton import Branch, Spec, State
+from pstwisted.language.automaton import Spec, State
 from pstwisted.language.directives import OTHER_PARTY, SCOPES, Party, is_scope
 from pstwisted.language.loader import load_spec
 from pstwisted.language.secrets import is_secret_name
 from pstwisted.language.source import SpecError
+from pstwisted.monitor.exchanges import CANCELLED
 from pstwisted.monitor.helpers import find_helpers
+from pstwisted.monitor.steps import Step, StepTable
 from pstwisted.stats.interfaces import IMethod
 from pstwisted.stats.method import BranchTest, Method, Tuning
 from pstwisted.stats.registry import METHODS
@@ -25,7 +27,11 @@ if TYPE_CHECKING:
 
 SpecLike = Spec | str | PathLike[str]
 
-_MOST_REMEMBERED = 256
+#: In the order in which they are heard.
+BOTH_PARTIES: tuple[Party, ...] = ("server", "client")
+#: Who is heard when the spec is at its end. Whatever they say is a violation.
+AT_END: tuple[Party, ...] = ("client", "server")
+
 _POOL_KEY = secrets.token_bytes(32)
 
 
@@ -95,26 +101,6 @@ def _onward(state: State) -> State | None:
     return None if others or is_needed or following is state else following
 
 
-class Table(dict[tuple[str, ...], Branch | None]):
-    """For the labels that a message offers: their branch, if it is decided at once and for good."""
-
-    __slots__ = ("_state", "by_opening")
-
-    def __init__(self, state: State | None) -> None:
-        self._state = state
-        #: The branches that plain lines have taken here, by the lines' first bytes.
-        self.by_opening: dict[bytes, Branch] = {}
-
-    def __missing__(self, labels: tuple[str, ...]) -> Branch | None:
-        branch = self._state.branch_for(labels) if self._state else None
-        calls = branch.assertion.calls if branch and branch.assertion else ()
-        if branch and (calls or branch.next.live.intersection(branch.names)):
-            branch = None
-        if len(self) < _MOST_REMEMBERED:
-            self[labels] = branch
-        return branch
-
-
 class Policy:
     """What every conversation under one spec shares."""
 
@@ -138,47 +124,48 @@ class Policy:
         self.points_by_key = {point.key: point for point in self.points if point}
         #: By branch id, how often it was taken in all conversations.
         self.totals = [0] * len(spec.branches)
-        #: By state id, who may speak there.
-        self.speakers: list[tuple[Party, ...]] = [
-            (sender,) if (sender := state.sender(self.role)) else ()
-            for state in (*spec.states, spec.end)
-        ]
+        #: By state id, whose turn it is.
+        self.senders = [state.sender(self.role) for state in (*spec.states, spec.end)]
         beside = {state for entry in spec.anytime for state in entry.reachable()}
         #: The parties that may speak out of turn, because of ``anytime``.
         self.pushers = {state.sender(self.role) for state in beside}
+        #: By state id, who may speak there, if messages have no ids.
+        self.speakers = [
+            tuple(party for party in BOTH_PARTIES if party == sender or party in self.pushers)
+            for sender in self.senders
+        ]
+        #: The same, with anyone at the end; and if messages have ids.
+        self.heard = [speakers or AT_END for speakers in self.speakers]
+        self.heard_with_ids = [BOTH_PARTIES] * len(self.heard)
         #: The labels that each party may send in some turn.
         self.turns: dict[str | None, set[str]] = {"client": set(), "server": set(), None: set()}
         for state in spec.entry.reachable():
             self.turns[state.sender(self.role)].update(state.by_label)
         #: By state id: where every branch there leads, if nothing said there matters later.
         self.onward = [*map(_onward, spec.states), None]
-        self._tables: dict[object, list[Table | None]] = {}
+        #: By branch id, the step that takes it. By party and state id, the steps by their labels.
+        self.steps = [Step.taking(branch) for branch in spec.branches]
+        nothing = StepTable(spec.end, ())
+        self.tables = {
+            party: [
+                StepTable(state, self.steps) if state.sender(self.role) == party else nothing
+                for state in (*spec.states, spec.end)
+            ]
+            for party in OTHER_PARTY
+        }
+        self._answerers: dict[frozenset[str], list[Party | None]] = {}
         self.server_speaks = any(state.sender(self.role) == "server" for state in spec.states)
+
+    def answerers(self, labels: frozenset[str]) -> list[Party | None]:
+        if labels not in self._answerers:
+            self._answerers[labels] = [
+                None if labels and state.by_label.keys() - labels - {CANCELLED} else sender
+                for state, sender in zip(
+                    (*self.spec.states, self.spec.end), self.senders, strict=True
+                )
+            ]
+        return self._answerers[labels]
 
     @property
     def pool_key(self) -> bytes:
         return getattr(self.store, "key", _POOL_KEY)
-
-    def tables(
-        self, party: Party | None, is_paired: bool, counts_first: bool
-    ) -> list[Table | None]:
-        """By state id: a table of the party's messages there, or None if it is not heard there.
-
-        With ``counts_first``, no table has a branch of a checked choice point.
-        """
-        key = (party, is_paired, counts_first)
-        if key not in self._tables:
-            states, empty = (*self.spec.states, self.spec.end), Table(None)
-            self._tables[key] = [
-                (
-                    empty
-                    if self.pooled_by or (counts_first and self.points[state.id])
-                    else Table(state)
-                )
-                if party and state.sender(self.role) == party
-                else empty
-                if party and is_paired and state.branches
-                else None
-                for state in states
-            ]
-        return self._tables[key]

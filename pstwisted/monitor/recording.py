@@ -14,11 +14,12 @@ from pstwisted.language.directives import Party
 from pstwisted.language.secrets import REDACTED, scrub
 from pstwisted.language.sorts import Sort, convert, to_wire
 from pstwisted.monitor import payloads
-from pstwisted.monitor.cursor import Cursor
+from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import rfc3339
 from pstwisted.monitor.gaps import gap_mark
 from pstwisted.monitor.jsonlines import members
 from pstwisted.monitor.message import Ambiguous, Body, Fields, Message
+from pstwisted.monitor.policy import Policy
 from pstwisted.monitor.variables import Breach
 
 _WORDS = 8
@@ -31,8 +32,10 @@ def signature(branch: Branch) -> str:
 
 #: Who sent a message, the label that it took, and those that it offered.
 _Heading: TypeAlias = tuple[Party, str, tuple[str, ...]]
-#: A message that took the shortcut, with its branch and its time.
-Passed: TypeAlias = tuple[Branch, Message, float | None]
+#: A message with its sender, branch, index, pool and time, and any further keys.
+_Noted: TypeAlias = tuple[
+    Party, Message, Branch | None, int, str, float | None, dict[str, Any] | None
+]
 
 
 def _heading_fields(party: Party, label: str, labels: tuple[str, ...]) -> dict[str, Any]:
@@ -48,93 +51,66 @@ def _heading_text(party: Party, label: str, labels: tuple[str, ...]) -> str:
 class Recorder:
     """A record waits for its body's length, but never past the conversation's next record."""
 
-    __slots__ = ("_client", "_cursor", "_held", "_session", "_sketch")
+    __slots__ = ("_bus", "_client", "_held", "_noted", "_policy", "_session", "_sketch", "_whose")
 
-    def __init__(self, cursor: Cursor, sketch: Callable[[Party], dict[str, str | None]]) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        bus: Bus,
+        session: str,
+        client: str | None,
+        sketch: Mapping[str, Callable[[bool], dict[str, str | None]]],
+    ) -> None:
         """``sketch`` gives what a party's manager adds to a record, for ``learn``."""
-        self._cursor, self._sketch = cursor, sketch
+        self._policy, self._bus, self._sketch = policy, bus, sketch
+        self._noted: list[_Noted] = []
         self._held: tuple[_Heading, dict[str, Any], float | None] | None = None
+        self._whose = session, client
         # What all of its lines share is encoded once.
-        self._session = members({"session": cursor.session})
-        self._client = f", {members({'client': cursor.client})}" if cursor.client else ""
+        self._session = members({"session": session})
+        self._client = f", {members({'client': client})}" if client else ""
 
-    def message(self, party: Party, message: Message, branch: Branch | None, **more: Any) -> None:
-        if self._held:
-            self.flush()
-        cursor, labels = self._cursor, message.labels
-        heading = (party, branch.label if branch else labels[0], labels)
-        details = self._details(party, message, branch)
-        if more:
-            details |= more
-        if message.body is None and "withheld" not in details:
-            self._tell(heading, details, cursor.time())
-            return
-        self._held = heading, details, cursor.time()
-        # A checked choice is written at once, because pooled counts depend on the order.
-        streaming = message.body and not message.body.finished
-        if not (branch and streaming) or cursor.policy.points[branch.state.id]:
-            self.flush()
-
-    def count_and_record(self, trail: list[Passed]) -> None:
-        cursor = self._cursor
-        then, speakers = cursor.then, cursor.policy.speakers
-        if self._held:
-            self.flush()
-        for branch, message, time in trail:
-            cursor.then = time
-            cursor.count(branch)
-            party = speakers[branch.state.id][0]
-            if message.plain and not branch.params and cursor.index > 1:
-                self._tell((party, branch.label, message.labels), None, time)
-            else:
-                self.message(party, message, branch)
-        cursor.then = then
-
-    def breach(
+    def note(
         self,
         party: Party,
-        breach: Breach,
-        message: Message | None,
-        index: int | None,
-        *,
-        refused: bool,
+        message: Message,
+        branch: Branch | None,
+        index: int,
+        pool: str,
+        time: float | None,
+        more: dict[str, Any] | None = None,
     ) -> None:
-        fault: dict[str, Any] = {"reason": breach.reason, "detail": breach.detail}
-        if breach.request:
-            fault["request"] = breach.request
-        if breach.is_stray:
-            fault["stray"] = True
-        if index is not None:
-            fault["index"] = index
-        elif breach.branch:
-            fault["branch"] = signature(breach.branch)
-        more: dict[str, Any] = {} if breach.is_consequence else {"fault": fault}
-        more |= {"refused": True} if refused else {}
-        self.message(party, message or Message("Unframed"), breach.branch, **more)
-        self.flush()
+        """Keep a message for `catch_up`, with what would have changed by then."""
+        if self._held:
+            self.flush()
+        if index <= 1 or not self._policy.spec.states:
+            sketch = self._sketch[party](index <= 1)
+            more = {key: value for key, value in sketch.items() if value} | (more or {})
+        self._noted.append((party, message, branch, index, pool, time, more))
 
-    def _details(self, party: Party, message: Message, branch: Branch | None) -> dict[str, Any]:
-        cursor, policy = self._cursor, self._cursor.policy
-        details: dict[str, Any] = {}
-        if branch and branch.params:
-            try:
-                _add_payload(details, branch, message)
-            except payloads.PayloadError:
-                details.pop("payload", None)
-        elif not policy.spec.states:
-            # With no spec to say what is secret, give only the names and sorts of the payloads.
-            details["sorts"] = _sorts(message)
-        if cursor.index <= 1 or not policy.spec.states:
-            details |= {key: value for key, value in self._sketch(party).items() if value}
-        if not message.plain or message.id is not None:
-            _add_pairing(details, message)
-        if message.early:
-            details["early"] = True
-        if message.farewell:
-            details["farewell"] = True
-        if policy.pooled_by:
-            details["pool"] = cursor.pool
-        return details
+    def time_of(self, index: int) -> float | None:
+        """The time of a message that has been noted, until it is recorded."""
+        return next((noted[5] for noted in self._noted if noted[3] == index), None)
+
+    def catch_up(self) -> None:
+        noted, self._noted, policy = self._noted, [], self._policy
+        for party, message, branch, _, pool, time, more in noted:
+            if self._held:
+                self.flush()
+            labels = message.labels
+            heading = (party, branch.label if branch else labels[0], labels)
+            details = _details(message, branch, policy)
+            if policy.pooled_by:
+                details["pool"] = pool
+            if more:
+                details |= more
+            if message.body is None:
+                self._tell(heading, details, time)
+                continue
+            self._held = heading, details, time
+            # A checked choice is written at once, because pooled counts depend on the order.
+            if message.body.finished or not branch or policy.points[branch.state.id]:
+                self.flush()
 
     def flush(self) -> None:
         held, self._held = self._held, None
@@ -145,9 +121,8 @@ class Recorder:
                     values[name] = value.length
             self._tell(*held)
 
-    def _tell(self, heading: _Heading, details: dict[str, Any] | None, time: float | None) -> None:
-        cursor = self._cursor
-        bus, write = cursor.bus, cursor.bus.trace_writer
+    def _tell(self, heading: _Heading, details: dict[str, Any], time: float | None) -> None:
+        bus, write = self._bus, self._bus.trace_writer
         if write:
             try:
                 own = f", {members(details)}" if details else ""
@@ -156,30 +131,62 @@ class Recorder:
             except Exception:
                 bus.count_failure()
                 with suppress(Exception):
-                    write(gap_mark(cursor.session))
+                    write(gap_mark(self._whose[0]))
         if bus.recorders:
-            record = {"session": cursor.session, **_heading_fields(*heading), **(details or {})}
-            if cursor.client:
-                record["client"] = cursor.client
+            session, client = self._whose
+            record = {"session": session, **_heading_fields(*heading), **details}
+            if client:
+                record["client"] = client
             if time is not None:
                 record["time"] = rfc3339(time)
             bus.tell(bus.recorders, record)
 
 
-def _add_pairing(record: dict[str, Any], message: Message) -> None:
-    if message.id is not None or message.aside:
-        pairing = {"id": message.id, "answers": message.answers, "aside": message.aside or None}
-        record |= {key: value for key, value in pairing.items() if value is not None}
-    if message.may_answer_nothing:
-        record["may_answer_nothing"] = True
-    if message.cancels is not None:
-        record["cancels"] = message.cancels
-    if message.answers and message.task is not None:
-        record["task"] = message.task
-    if message.outcome:
-        record["outcome"] = {"task": message.outcome.id, "labels": list(message.outcome.labels)}
-    if message.oversize:
-        record["oversize"] = message.oversize
+def breach_fields(breach: Breach, index: int | None, refused: bool) -> dict[str, Any]:
+    """What the record of a violation adds. ``index`` is the message's whose body was at fault."""
+    fault: dict[str, Any] = {"reason": breach.reason, "detail": breach.detail}
+    if breach.request:
+        fault["request"] = breach.request
+    if breach.is_stray:
+        fault["stray"] = True
+    if index is not None:
+        fault["index"] = index
+    elif breach.branch:
+        fault["branch"] = signature(breach.branch)
+    more: dict[str, Any] = {} if breach.is_consequence else {"fault": fault}
+    return more | ({"refused": True} if refused else {})
+
+
+def _details(message: Message, branch: Branch | None, policy: Policy) -> dict[str, Any]:
+    details: dict[str, Any] = {}
+    if branch and branch.params:
+        try:
+            _add_payload(details, branch, message)
+        except payloads.PayloadError:
+            details.pop("payload", None)
+    elif not policy.spec.states:
+        # With no spec to say what is secret, give only the names and sorts of the payloads.
+        details["sorts"] = _sorts(message)
+    if message.id is not None:
+        details["id"] = message.id
+        if message.answers is not None:
+            details["answers"] = message.answers
+    if news := message._news:
+        if news.may_answer_nothing:
+            details["may_answer_nothing"] = True
+        if news.cancels is not None:
+            details["cancels"] = news.cancels
+        if message.answers and news.task is not None:
+            details["task"] = news.task
+        if news.outcome:
+            details["outcome"] = {"task": news.outcome.id, "labels": list(news.outcome.labels)}
+        if news.oversize:
+            details["oversize"] = news.oversize
+    if message.early:
+        details["early"] = True
+    if control := message._control:
+        details |= {key: True for key in ("aside", "farewell") if getattr(control, key)}
+    return details
 
 
 def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> None:
@@ -192,7 +199,7 @@ def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> No
             value = payloads.convert_one(param, message, given)
             value = value.decode("utf-8", "surrogateescape") if isinstance(value, bytes) else value
         if isinstance(given, Body):
-            written: object = given
+            written: object = given if given is message.body else given.length
         elif param.secret or message.secret or value is payloads.UNKNOWN:
             written = REDACTED
         elif isinstance(value, str):

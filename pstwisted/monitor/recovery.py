@@ -7,28 +7,16 @@ rule them out. A message is a new violation only if it fits none of them.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import Enum
 
 from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import Party
 from pstwisted.monitor.message import Message
-from pstwisted.monitor.policy import Policy
+from pstwisted.monitor.policy import BOTH_PARTIES, Policy
+from pstwisted.monitor.traits import Reply, ReplyKind
 
 _MOST_CANDIDATES = 64
-
-
-class Reply(Enum):
-    """What a reply means, in a protocol whose server answers every command."""
-
-    ACCEPTANCE = "the command was carried out"
-    REFUSAL = "the command changed nothing"
-    PROMPT = "the client is to go on with the command"
-    INTERIM = "another reply follows"
-
-
-ReplyKind = Callable[[Message], Reply]
 
 
 def _distinct(states: Iterable[State]) -> tuple[State, ...]:
@@ -111,12 +99,10 @@ class Recovery:
     @property
     def speakers(self) -> tuple[Party, ...]:
         """The parties whose next message can be judged now."""
-        if self.reply_due and self.reply_kind:
-            return ("server",)
-        senders = {state.sender(self.policy.role) for state in self.candidates}
+        is_reply_next = self.reply_due and self.reply_kind
+        senders = {s.sender(self.policy.role) for s in self.candidates if not is_reply_next}
         senders |= {"server"} if self.reply_due else set()
-        both: tuple[Party, ...] = ("server", "client")
-        return tuple(party for party in both if party in senders)
+        return tuple(p for p in BOTH_PARTIES if p in senders or p in self.policy.pushers)
 
     @property
     def is_certain(self) -> bool:

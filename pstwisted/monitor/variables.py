@@ -70,36 +70,22 @@ class Variables:
             return self
         return Variables({k: v for k, v in self.values.items() if k in state.live}, self.hidden)
 
-    def bind(
-        self, branch: Branch, message: Message, *, bodies: bool = False
-    ) -> tuple[Variables, dict[str, object]]:
-        """These with the message's asserted payloads, and all of its payloads by name."""
+    def bind(self, branch: Branch, message: Message) -> Variables:
+        """These with the message's asserted payloads, if all of its payloads fit the branch."""
         try:
             given = payloads.select(branch, message)
-            values = payloads.convert_all(branch, message, given, bodies=bodies)
+            values = payloads.convert_all(branch, message, given)
         except payloads.PayloadError as error:
             raise Breach("payload", str(error), branch) from None
         if not branch.binds:
-            return self, values
+            return self
         bound, hidden = dict(self.values), self.hidden
         for param, value in zip(branch.params, given, strict=True):
             if param.asserted:
                 bound[param.name] = values[param.name]
                 if payloads.is_hidden(param, message, value):
                     hidden |= {param.name}
-        return Variables(bound, hidden), values
-
-    def surely_pass(self, branch: Branch, message: Message) -> bool:
-        """Whether `bind` and `verify` would find no fault, where the assertion calls no helper.
-
-        It may also raise, or say no to a message that they would let pass.
-        """
-        values = payloads.convert_all(branch, message, payloads.select(branch, message))
-        if branch.assertion is None:
-            return True
-        if payloads.Unanswered in map(type, self.values.values()):
-            return False
-        return bool(branch.assertion.holds_at_once({**self.values, **values}))
+        return Variables(bound, hidden)
 
     def without(self, branch: Branch) -> Variables:
         """These, when the values of the branch's payloads are not known."""

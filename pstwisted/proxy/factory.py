@@ -38,7 +38,7 @@ from pstwisted.managers.registry import (
 )
 from pstwisted.monitor.branchevents import retract_forgotten
 from pstwisted.monitor.bus import Bus
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import Event
 from pstwisted.monitor.free import FreeCursor
 from pstwisted.monitor.limits import BANNED, Ending, Limits
@@ -277,14 +277,14 @@ class MonitorFactory(ServerFactory):
             manager = runs.manager(self.policy.spec)
         else:
             manager = self.managers[party == "server"]()
-        manager.attach(party, self.policy.spec, self._settings.limits)
+        manager._attach(party, self.policy.spec, self._settings.limits)
         return manager
 
     def _prepare(
         self, client: Connection, address: str | None, runs: object = None
     ) -> Conversation:
         session = f"{self._prefix}-{next(self._numbers)}"
-        kind = DuplexCursor if self.policy.spec.states else FreeCursor
+        kind = Cursor if self.policy.spec.states else FreeCursor
         cursor = kind(self.policy, self.bus, session, address, self._clock.seconds)
         connections = client, Connection(self._clock)
         managers = self._manager("client", runs), self._manager("server", self._upstream)
@@ -294,7 +294,7 @@ class MonitorFactory(ServerFactory):
         self.conversations[session] = conversation
         conversation.judge.enforcement = self.enforcer
         for manager in managers:
-            manager.join(cursor, conversation.crash)
+            manager._join(cursor, conversation.crash)
         if self._sweeper is None:
             self._sweeper = self._clock.callLater(TICK, self._sweep)
         return conversation

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pstwisted.language.directives import Party
 from pstwisted.monitor.events import Event, Violation
-from pstwisted.monitor.message import Message
+from pstwisted.monitor.message import ASIDE, Message
 
 _MOST_KINDS, _MOST_SEQUELS, _LONGEST_SEQUEL = 1000, 20, 12
 
@@ -59,7 +59,7 @@ class Findings:
     def follow(self, session: str, party: Party, message: Message) -> None:
         sequel = self._growing.get(session)
         if sequel is not None and len(sequel) < _LONGEST_SEQUEL:
-            if sequel and (message.farewell or message.aside):
+            if sequel and (message.farewell or message._control is ASIDE):
                 return
             is_call = message.id is not None and not message.answers
             sequel.append(Said(party, message.labels, is_call))

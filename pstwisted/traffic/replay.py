@@ -5,6 +5,7 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 from pstwisted.language.automaton import Branch, Spec
 from pstwisted.language.directives import OTHER_PARTY, Party
@@ -12,14 +13,14 @@ from pstwisted.language.sorts import TEXT_SORTS
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.registry import ManagerClass, infer_role
 from pstwisted.monitor.branchevents import bus_for
-from pstwisted.monitor.cursor import Cursor, Step
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.helpers import absent_helpers
-from pstwisted.monitor.message import Message
+from pstwisted.monitor.message import ASIDE, CallNews, Message
 from pstwisted.monitor.payloads import UNKNOWN
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.monitor.recording import signature
+from pstwisted.monitor.steps import Step
 from pstwisted.monitor.variables import Breach
 from pstwisted.traffic.spelling import folding
 from pstwisted.traffic.spread import Spread
@@ -27,6 +28,7 @@ from pstwisted.traffic.trace import Record
 
 #: Completed conversations that are kept whole, in case a message follows their end.
 _LINGERING = 1000
+_NEWS = frozenset({"may_answer_nothing", "cancels", "task", "outcome", "oversize"})
 
 
 class Replay:
@@ -101,8 +103,8 @@ class Replay:
         if session in self._lingering:
             cursor = self._lingering.pop(session)
         else:
-            cursor = DuplexCursor(self.policy, self.bus, session, record.fields.get("client"))
-            cursor.allow_exchanges(self._manager.answer_labels, sys.maxsize)
+            cursor = Cursor(self.policy, self.bus, session, record.fields.get("client"))
+            cursor.use_protocol(self._manager._traits, sys.maxsize)
             if session not in self._closed:
                 self.conversations += 1
                 cursor.emit(SessionStarted)
@@ -125,18 +127,18 @@ class Replay:
                 fields["payload"] |= variables
         message = Message(labels, None)
         if len(fields) > 3:
-            message.early, message.aside = bool(fields.get("early")), bool(fields.get("aside"))
-            message.id, message.cancels = fields.get("id"), fields.get("cancels")
-            message.may_answer_nothing = bool(fields.get("may_answer_nothing"))
-            message.answers, message.task = fields.get("answers"), fields.get("task")
-            message.oversize = fields.get("oversize", 0)
-            if outcome := fields.get("outcome"):
-                message.outcome = Message(tuple(outcome["labels"]), None)
-                message.outcome.id = outcome["task"]
-            if message.id is not None and message.answers is None and self._manager.answer_labels:
-                message.answers = not self._manager.answer_labels.isdisjoint(labels)
+            message.early = bool(fields.get("early"))
+            message.id, message.answers = fields.get("id"), fields.get("answers")
+            message._control = ASIDE if fields.get("aside") else None
+            message._news = _news(fields) if not _NEWS.isdisjoint(fields) else None
+            if (
+                message.id is not None
+                and message.answers is None
+                and self._manager._traits.answer_labels
+            ):
+                message.answers = not self._manager._traits.answer_labels.isdisjoint(labels)
         message.farewell = (
-            bool(record.fields.get("farewell")) or labels[0] in self._manager.farewells
+            bool(record.fields.get("farewell")) or labels[0] in self._manager._traits.farewells
         )
         return message
 
@@ -156,7 +158,7 @@ class Replay:
                     if each.branch and fault.get("branch") == signature(each.branch):
                         raise Breach(fault["reason"], str(fault.get("detail", "")), each.branch)
                 message.payload = _payload(branch, record)
-                step.variables = step.variables.bind(branch, message)[0]
+                step = step.bound(cursor.variables, message)
                 if branch.assertion or step.others:
                     await self._verify(cursor, party, step, message)
         except Breach as breach:
@@ -169,13 +171,14 @@ class Replay:
                 self._end(cursor, "violation")
             elif not breach.is_stray:
                 withheld = bool(record.fields.get("refused"))
-                cursor.slip(breach, message, self._manager.reply_kind, withheld=withheld)
+                cursor.slip(breach, message, withheld=withheld)
             return
         self._join_pool(cursor, record, message, step.branch)
         if record.fields.get("refused"):
             cursor.index += 1  # This spec allows it, but the server never saw it.
         else:
             cursor.advance(party, message, step)
+            cursor.catch_up()
             if self._counting and step.branch:
                 is_pooled = self.policy.scope not in ("session", "global")
                 self.spread.add(cursor.pool if is_pooled else cursor.session, step.branch)
@@ -201,7 +204,7 @@ class Replay:
                 message,
                 branch,
                 pool is not None
-                or (record.party == "client" and self._manager.requests_stand_alone),
+                or (record.party == "client" and self._manager._traits.requests_stand_alone),
             )
 
     def _repeat_fault(self, cursor: Cursor, record: Record, message: Message) -> None:
@@ -243,6 +246,14 @@ def _role_from(spec: Spec, first: Record | None) -> Party:
         return "client"
     state = next((s for s in (spec.entry, *spec.anytime) if first.label in s.by_label), spec.entry)
     return first.party if state.sends else OTHER_PARTY[first.party]
+
+
+def _news(fields: dict[str, Any]) -> CallNews:
+    news = {key: fields[key] for key in _NEWS.intersection(fields)}
+    if outcome := news.get("outcome"):
+        news["outcome"] = Message(tuple(outcome["labels"]), None)
+        news["outcome"].id = outcome["task"]
+    return CallNews(**news)
 
 
 def _payload(branch: Branch, record: Record) -> dict[str, object] | None:

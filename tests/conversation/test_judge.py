@@ -2,10 +2,10 @@
 
 from pstwisted import SMTPManager, load_spec
 from pstwisted.conversation.judge import Judge
-from pstwisted.conversation.judging import Judging
 from pstwisted.conversation.settings import Rules
+from pstwisted.conversation.waits import STOPPED
 from pstwisted.monitor.bus import Bus
-from pstwisted.monitor.duplex import DuplexCursor
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.policy import Policy
 from pstwisted.transport.outlet import Outlet
 from tests.support.base import Case
@@ -24,13 +24,13 @@ class Alone(Case):
         bus.observers.append(self.events.append)
         managers = SMTPManager(), SMTPManager()
         for party, manager in zip(("client", "server"), managers, strict=True):
-            manager.attach(party, spec, rules.limits)
-            manager.outlet = Kept()
-        self.judge = Judge(DuplexCursor(Policy(spec), bus, "s"), *managers, rules)
-        self.to_client, self.to_server = (manager.outlet.written for manager in managers)
+            manager._attach(party, spec, rules.limits)
+            manager._outlet = Kept()
+        self.judge = Judge(Cursor(Policy(spec), bus, "s"), *managers, rules)
+        self.to_client, self.to_server = (manager._outlet.written for manager in managers)
 
     def feed(self, party, data):
-        self.judge.feed(party, data)
+        self.judge.sides[party].feed(data)
         self.judge.run()
 
     def test_it_says_what_may_go_on_and_whom_it_waits_for(self):
@@ -39,7 +39,7 @@ class Alone(Case):
         self.feed("server", b"220 a\r\n250 b\r\n221 c\r\n")
         assert self.to_server == [b"NOOP\r\n", b"QUIT\r\n"] and len(self.to_client) == 3
         self.judge.closed("server"), self.judge.run()
-        assert self.judge.state is Judging.STOPPED and self.judge.ending.reason == "completed"
+        assert self.judge.awaiting is STOPPED and self.judge.ending.reason == "completed"
 
     def test_it_says_what_is_wrong(self):
         self.feed("server", b"220 a\r\n"), self.feed("client", b"DATA\r\n")

@@ -1,10 +1,11 @@
 import zlib
 from random import Random
 
+from pstwisted import LineManager
 from pstwisted.managers.deflate import DeflateCarrier
-from pstwisted.monitor.message import FramingError
+from pstwisted.monitor.message import CHANGES_READER, FramingError
 from tests.support.base import Case
-from tests.support.rig import cut
+from tests.support.rig import Rig, cut
 
 
 class Carrier(Case):
@@ -36,3 +37,29 @@ class Carrier(Case):
             carrier = DeflateCarrier(bool)
             carrier.feed(outer)
             self.assertRaises(FramingError, carrier.read)
+
+
+class Stacked(Case):
+    def test_a_carrier_inside_a_carrier_releases_the_outermost_bytes(self):
+        def deflated(*pieces):
+            deflater = zlib.compressobj(wbits=-15)
+            return [deflater.compress(x) + deflater.flush(zlib.Z_SYNC_FLUSH) for x in pieces]
+
+        class Nesting(LineManager):
+            def lineReceived(self, line):
+                super().lineReceived(line)
+                if line == b"DEEPER":
+                    self._message_reader.enter(DeflateCarrier(lambda start: False))
+                    self._message_reader.delivered._control = CHANGES_READER
+
+        spec = "S = +{ !Deeper().S, !Say(text: String).S }"
+        inner = deflated(b"SAY a\n", b"SAY b\n", b"FORBIDDEN\n")
+        *allowed, forbidden = [b"DEEPER\n", *deflated(b"DEEPER\n", *inner)]
+        for seed in range(20):
+            rig = Rig(spec, protocol=Nesting)
+            link = rig.open().client(*cut(b"".join([*allowed, forbidden]), Random(seed)))
+            assert rig.labels == ["Deeper", "Deeper", "Say", "Say", "FORBIDDEN"]
+            assert b"".join([*allowed, forbidden]).startswith(link.to_server)
+            once = zlib.decompressobj(-15).decompress(link.to_server[7:])
+            twice = zlib.decompressobj(-15).decompress(once[7:])
+            assert twice.startswith(b"SAY a\nSAY b\n") and b"FORBIDDEN\n" not in twice

@@ -25,7 +25,7 @@ from pstwisted.managers.http.target import Target
 from pstwisted.managers.phrases import is_verb, reason_text
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Body, FramingError, Message
-from pstwisted.monitor.recovery import Reply
+from pstwisted.monitor.traits import Reply, Traits
 from pstwisted.textfiles import read_text
 
 _METHOD_LABELS = {label.upper().encode(): (label, "Other") for label in METHODS}
@@ -49,12 +49,17 @@ _LIMIT_STATUS = {
 }
 
 
+def reply_kind(message: Message) -> Reply:
+    kinds = {"1": Reply.INTERIM, "2": Reply.ACCEPTANCE, "3": Reply.ACCEPTANCE}
+    return kinds.get(message.label[1:2], Reply.REFUSAL)
+
+
 class HTTPManager(ConnectionManager):
     protocol_name, usual_ports = "http", (80, 8000, 8080)
     routes: ClassVar[Routes] = Routes()
     idle_timeouts: ClassVar[dict[str, float]] = {"client": 600, "server": 600}
 
-    requests_stand_alone = True
+    _traits = Traits(reply_kind=reply_kind, requests_stand_alone=True)
 
     _in_head = _wants_every_line = False
     #: The latest request that the party sent, or was sent.
@@ -110,7 +115,7 @@ class HTTPManager(ConnectionManager):
                 self._status = STATUS_LINE.fullmatch(line)
                 if self._status is None:
                     raise FramingError("a response starts with HTTP/1.1 or HTTP/1.0, and a status")
-            usual = None if self._wants_every_line else self.skip(USUAL_LINES)
+            usual = None if self._wants_every_line else self._message_reader.skip(USUAL_LINES)
             if usual is None:
                 self._in_head = True
                 return
@@ -118,7 +123,7 @@ class HTTPManager(ConnectionManager):
             return
         else:
             self._in_head, usual = False, None
-        head = self.lines_so_far().lstrip(b"\r\n")
+        head = self._message_reader.parsed_so_far().lstrip(b"\r\n")
         if self.party == "client":
             self._deliver_request(head, usual)
         else:
@@ -138,9 +143,9 @@ class HTTPManager(ConnectionManager):
             labels = (*routes, *labels)
         payload = partial(request_payload, request, variables, self.limits.max_body)
         message = self.deliver(labels, payload, body=body)
-        message.quote, message.fault, message.given = b"", dispute, _OF_REQUEST
+        message.quote, message.fault, message._given = b"", dispute, _OF_REQUEST
         if body and head.expects_continue:
-            message.go_ahead = b"HTTP/1.1 100 Continue\r\n\r\n"
+            body._go_ahead = b"HTTP/1.1 100 Continue\r\n\r\n"
 
     def _extension(self, method: bytes) -> tuple[str, ...]:
         label = method.decode().capitalize()
@@ -166,7 +171,9 @@ class HTTPManager(ConnectionManager):
             body = BodyUntilClose() if head.length is None else CountedBody(head.length)
         payload = partial(response_payload, head, status, self.limits.max_body)
         message = self.deliver(_STATUS_LABELS[status], payload, body=body)
-        message.farewell, message.given = request is None and status >= 400, _OF_RESPONSE
+        message._given = _OF_RESPONSE
+        if request is None and status >= 400:
+            message.farewell = True
         if tunnel or status == 101:
             message.switch = "upgrade"
         self._asked &= status < 200
@@ -193,7 +200,7 @@ class HTTPManager(ConnectionManager):
 
     def send(self, message: Message) -> None:
         raw = self.encode(message) if message.raw is None else message.raw
-        self.outlet.write(raw)
+        self._outlet.write(raw)
         if self.party == "client":
             if message.labels[0][:2] != "M1":
                 self._owed, self._reused = False, True
@@ -256,15 +263,10 @@ class HTTPManager(ConnectionManager):
         return head.encode() + b"\r\n\r\n"
 
     def refusal(self, message: Message, reason: str) -> bytes | None:
-        if message.go_ahead and self.body:
+        if (body := self._message_reader.body) and body._go_ahead:
             return None  # After a refusal, such a client may send its body or not.
         self._owed, self._reused = False, True
         return b"HTTP/1.1 %s\r\nContent-Length: 0\r\n\r\n" % _REFUSALS[reason]
-
-    @staticmethod
-    def reply_kind(message: Message) -> Reply:  # type: ignore[override]
-        kinds = {"1": Reply.INTERIM, "2": Reply.ACCEPTANCE, "3": Reply.ACCEPTANCE}
-        return kinds.get(message.label[1:2], Reply.REFUSAL)
 
     def has_farewell(self) -> bool:
         unprompted = self.party == "server" and not self._asked

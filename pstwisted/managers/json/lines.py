@@ -5,7 +5,7 @@ from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.json.fields import Members, in_another_case, labels_for
 from pstwisted.managers.json.text import BOM, decode, encode
 from pstwisted.managers.line import hidden_break
-from pstwisted.monitor.message import Message, StrayLine
+from pstwisted.monitor.message import FramingError, Message, StrayLine
 from pstwisted.monitor.payloads import holds_secret
 
 
@@ -28,13 +28,16 @@ class JSONLinesManager(ConnectionManager):
         return super().sketch(is_first) | {"label_field": self.label_field if is_first else None}
 
     def lineReceived(self, line: bytes) -> None:
-        if not self._has_spoken:
+        if not self._message_reader.has_spoken:
             line = line.removeprefix(BOM)
         if not line.strip():
             return
-        if line[0] != 123 and line.lstrip()[0] != 123:
+        try:
+            members, field = decode(line), self.label_field
+        except FramingError as error:
+            raise error if line.lstrip()[:1] == b"{" else StrayLine(str(error)) from None
+        if not isinstance(members, dict):
             raise StrayLine("the line is not a JSON object")
-        members, field = decode(line), self.label_field
         name, fault = members.get(field), hidden_break(line)
         if not isinstance(name, str):
             given = [key for key in ("error", "result") if members.get(key) is not None]

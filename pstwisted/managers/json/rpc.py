@@ -17,8 +17,15 @@ from pstwisted.managers.json.rpcmessages import (
 )
 from pstwisted.managers.json.text import BOM, decode, encode
 from pstwisted.managers.line import hidden_break
-from pstwisted.monitor.message import FramingError, Message, StrayLine
-from pstwisted.monitor.recovery import Reply
+from pstwisted.monitor.message import (
+    ANSWERS_NOTHING,
+    CallNews,
+    Control,
+    FramingError,
+    Message,
+    StrayLine,
+)
+from pstwisted.monitor.traits import Reply, Traits
 
 _HEADER = re.compile(rb"(?i)content-(?:length:[ \t]*([0-9]{1,15})[ \t]*|type:[ -~]*)")
 #: In a body: a line that a receiver of lines could take for a call of its own.
@@ -32,10 +39,14 @@ _ERRORS = {
 }
 
 
+def reply_kind(message: Message) -> Reply:
+    return Reply.ACCEPTANCE if message.label == "Result" else Reply.REFUSAL
+
+
 class JSONRPCManager(ConnectionManager):
     protocol_name = "jsonrpc"
     MAX_LENGTH = 16 * 1024 * 1024
-    answer_labels = ANSWERS
+    _traits = Traits(reply_kind=reply_kind, answer_labels=ANSWERS)
 
     #: Whether the party's messages have heads; None before its first.
     _has_heads: bool | None = None
@@ -82,7 +93,7 @@ class JSONRPCManager(ConnectionManager):
             if self._length > self.MAX_LENGTH:
                 self._read_long_line()
             else:
-                self.expect(self._length)
+                self._message_reader.expect(self._length)
                 self._length = None
             return
         header = _HEADER.fullmatch(line)
@@ -122,7 +133,7 @@ class JSONRPCManager(ConnectionManager):
         if end:
             self.setLineMode(data[end:])
             self._outline = self._length = None
-        self.discard()
+        self._message_reader.discard()
         is_answer = outline.has("result") or outline.has("error")
         members = outline.members() if end else None
         if (
@@ -133,12 +144,12 @@ class JSONRPCManager(ConnectionManager):
             super()._read_long_line()
         if members:
             answer = self.deliver("Error", None, id=read_id(members["id"]), answers=True)
-            answer.oversize, answer.quote = self._outlined, b""
+            answer._news, answer.quote = CallNews(oversize=self._outlined), b""
             answer.payload = {"id": members["id"]}
 
     def _deliver(self, value: Any, fault: str | None) -> None:
         if type(value) is not list:
-            message = self.delivered = self._message(value)
+            message = self._message_reader.delivered = self._message(value)
             message.fault = fault or message.fault
         elif value:
             try:
@@ -146,7 +157,7 @@ class JSONRPCManager(ConnectionManager):
             except StrayLine as error:
                 is_meant = any(type(each) is dict and "jsonrpc" in each for each in value)
                 raise FramingError(str(error)) if is_meant else error from None
-            self.deliver("Batch").parts = parts
+            self.deliver("Batch")._control = Control(parts=parts)
             parts[0].fault = fault or parts[0].fault
         else:
             raise StrayLine("a batch is empty")
@@ -161,25 +172,26 @@ class JSONRPCManager(ConnectionManager):
             peer = self.peer
             if isinstance(peer, JSONRPCManager) and peer._null_ids:
                 peer._null_ids -= 1
-                message.may_answer_nothing = True
-            elif not message.may_answer_nothing:
+                message._news = ANSWERS_NOTHING
+            elif message.label != "Error":
                 raise StrayLine("it is a result with the id null, which no request had")
         elif self._asked_tasks:
             # An error may be about the asking, and not about the task.
             task = self._asked_tasks.pop(message.id, None)
             if task is not None and message.label != "Error":
-                message.outcome = mcp.outcome(task, message.labels, message.payload)
+                message._news = CallNews(outcome=mcp.outcome(task, message.labels, message.payload))
         return message
 
     def send(self, message: Message) -> None:
-        if message.oversize:
+        news = message._news
+        if news and news.oversize:
             text = f"The answer is over the monitor's limit of {self.peer.MAX_LENGTH} bytes"
             self.write(self._error(message.payload["id"], -32603, text))
             return
-        if message.task is not None and not message.answers:
+        if news and news.task is not None and not message.answers:
             self._asked_tasks = self._asked_tasks or {}
-            self._asked_tasks[message.id] = message.task
-        self.outlet.write(self.encode(message) if message.raw is None else message.raw)
+            self._asked_tasks[message.id] = news.task
+        self._outlet.write(self.encode(message) if message.raw is None else message.raw)
 
     def _error(self, id: object, code: int, text: str) -> bytes:
         return self._framed({"id": id, "error": {"code": code, "message": text}})
@@ -198,7 +210,11 @@ class JSONRPCManager(ConnectionManager):
         if label in ANSWERS:
             answered = given if message.answers else self._latest_id
             return self._framed({"id": answered, **_outcome(label, values)})
-        if message.id is None and not self.peer.carries_ids and is_answered(self.spec, label):
+        if (
+            message.id is None
+            and not self.peer._traits.carries_ids
+            and is_answered(self.spec, label)
+        ):
             self._requests += 1
             given = self._requests
         method = values.pop("method", None) or mcp.METHODS.get(label)
@@ -214,10 +230,6 @@ class JSONRPCManager(ConnectionManager):
         if message.id is None:
             return b""
         return self._error(self._latest_id, *_ERRORS[reason])
-
-    @staticmethod
-    def reply_kind(message: Message) -> Reply:  # type: ignore[override]
-        return Reply.ACCEPTANCE if message.label == "Result" else Reply.REFUSAL
 
     @classmethod
     def offers(cls, label: str) -> tuple[str, ...]:

@@ -11,7 +11,14 @@ from typing import Any
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.json import mcp
 from pstwisted.managers.json.fields import Members, in_another_case, labels_for
-from pstwisted.monitor.message import FramingError, Message, StrayLine, compact_id
+from pstwisted.monitor.message import (
+    ANSWERS_NOTHING,
+    CallNews,
+    FramingError,
+    Message,
+    StrayLine,
+    compact_id,
+)
 
 ANSWERS = frozenset({"Result", "Error", "ToolError", "InputRequired"})
 #: No method or tool may offer these.
@@ -98,14 +105,15 @@ def _call(spec: Spec, members: dict[str, Any]) -> Message:
     ):
         kind, message.labels = "Request", (*labels[:-2], "Request", "Other")
     if kind == "Request":
-        message.id, message.answers, message.given = read_id(members["id"]), False, _OF_REQUEST
+        message.id, message.answers, message._given = read_id(members["id"]), False, _OF_REQUEST
         if method == mcp.TASKS_RESULT:
-            message.task = mcp.task_asked_for(params)
+            message._news = CallNews(task=mcp.task_asked_for(params))
     elif method in _CANCELS and type(params) is dict:
         cancelled = params.get(_CANCELS[method])
-        message.cancels = read_id(cancelled) if type(cancelled) in (int, str, float) else None
+        if type(cancelled) in (int, str, float):
+            message._news = CallNews(cancels=read_id(cancelled))
     elif method == mcp.TASK_NOTICE:
-        message.outcome = mcp.task_outcome(params)
+        message._news = CallNews(outcome=mcp.task_outcome(params))
     return message
 
 
@@ -120,9 +128,11 @@ def _answer(members: dict[str, Any], is_lenient: bool, may_be_empty: bool) -> Me
         raise kind("an answer has an id, and either a result or an error")
     labels = ("Error",) if is_error else mcp.result_labels(result)
     message = Message(labels, lambda _: Members(members, "method", _KEYS))
-    message.id, message.answers, message.given = read_id(members.get("id")), True, _NO_NAMES
-    # This is how a party says that it could not read a request.
-    message.may_answer_nothing = is_error and message.id == NULL
-    if type(result) is dict and ("task" in result or "taskId" in result):
-        message.task, message.outcome = mcp.task_started(result), mcp.task_outcome(result)
+    message.id, message.answers, message._given = read_id(members.get("id")), True, _NO_NAMES
+    if (
+        is_error and message.id == NULL
+    ):  # This is how a party says that it could not read a request.
+        message._news = ANSWERS_NOTHING
+    elif type(result) is dict and ("task" in result or "taskId" in result):
+        message._news = CallNews(task=mcp.task_started(result), outcome=mcp.task_outcome(result))
     return message

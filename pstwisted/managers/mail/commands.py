@@ -9,9 +9,18 @@ from pstwisted.managers.line import hidden_break
 from pstwisted.managers.mail.logins import Sasl
 from pstwisted.managers.phrases import is_verb, unknown_label
 from pstwisted.monitor.message import ANY_NAMES, Message, Payload
+from pstwisted.monitor.traits import Traits
 
 #: Postfix drops a backslash, and it and others read only so much of a line.
 _DISGUISED = re.compile(rb"\s*\S*?\\|\s{500}")
+
+#: What SMTP and POP3 have in common.
+COMMAND_TRAITS = Traits(
+    greets=True,
+    has_logins=True,
+    has_any_name=False,
+    risk_of_local_clients="make it allow logins in plain text",
+)
 
 
 def whole_line(message: Message) -> Payload:
@@ -19,8 +28,6 @@ def whole_line(message: Message) -> Payload:
 
 
 class CommandManager(ConnectionManager):
-    risk_of_local_clients = "make it allow logins in plain text"
-    has_logins, has_any_name, greets = True, False, True
     #: The labels of each verb, which is in upper case.
     verbs: ClassVar[dict[bytes, tuple[str, ...]]]
     #: The labels of commands whose arguments are credentials.
@@ -52,7 +59,7 @@ class CommandManager(ConnectionManager):
     def command(self, line: bytes) -> Message:
         """Deliver a line from the client. Its payloads are its arguments."""
         message = self._command_message(line)
-        message.fault, message.given = hidden_break(line) if 13 in line else None, ANY_NAMES
+        message.fault, message._given = hidden_break(line) if 13 in line else None, ANY_NAMES
         if 0 in line:
             message.fault = "it holds a NUL, at which some servers stop reading"
         elif message.labels[-1] == "Other" and _DISGUISED.match(line):

@@ -5,14 +5,20 @@ last offers ``M250`` and ``M2xx``.
 """
 
 import re
+from dataclasses import replace
 from typing import ClassVar
 
 from pstwisted.language.directives import Party
+from pstwisted.managers.mail import smtp
 from pstwisted.managers.mail.smtp import SMTPManager
 from pstwisted.monitor.message import Message
-from pstwisted.monitor.recovery import Reply
+from pstwisted.monitor.traits import Reply
 
 _MORE = re.compile(r"More([2-5](?:[0-9]{2}|xx))")
+
+
+def reply_kind(message: Message) -> Reply:
+    return Reply.INTERIM if _MORE.fullmatch(message.label) else smtp.reply_kind(message)
 
 
 class LMTPManager(SMTPManager):
@@ -21,7 +27,11 @@ class LMTPManager(SMTPManager):
         **{verb: labels for verb, labels in SMTPManager.verbs.items() if "Helo" not in labels},
         b"LHLO": ("Lhlo", "Helo"),
     }
-    risk_of_local_clients = "make it take mail from anyone"
+    _traits = replace(
+        SMTPManager._traits,
+        reply_kind=reply_kind,
+        risk_of_local_clients="make it take mail from anyone",
+    )
 
     #: The label of the command that awaits its reply.
     _command_label = ""
@@ -29,7 +39,7 @@ class LMTPManager(SMTPManager):
 
     def lineReceived(self, line: bytes) -> None:
         super().lineReceived(line)
-        reply, command = self.delivered, self._command_label
+        reply, command = self._message_reader.delivered, self._command_label
         if reply is None or self.party == "client" or reply.farewell:
             return
         is_success = reply.label[1] == "2"
@@ -50,10 +60,6 @@ class LMTPManager(SMTPManager):
         is_hello = message.label in ("Helo", "Lhlo")
         data = super().encode(Message("Helo", message.payload) if is_hello else message)
         return b"LHLO" + data[4:] if is_hello else data
-
-    @staticmethod
-    def reply_kind(message: Message) -> Reply:  # type: ignore[override]
-        return Reply.INTERIM if _MORE.fullmatch(message.label) else SMTPManager.reply_kind(message)
 
     @classmethod
     def sender_of(cls, label: str) -> Party | None:

@@ -1,16 +1,17 @@
 """POP3: RFC 1939, with CAPA (2449), AUTH (5034), STLS (2595), UTF8 and LANG (6856)."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 from pstwisted.language.directives import Party
 from pstwisted.language.sorts import to_wire
 from pstwisted.managers.bodies import DottedBody, dotted
 from pstwisted.managers.line import one_line
-from pstwisted.managers.mail.commands import CommandManager
+from pstwisted.managers.mail.commands import COMMAND_TRAITS, CommandManager
 from pstwisted.managers.phrases import reason_text
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import ANY_NAMES, Ambiguous, FramingError, Message, Payload
-from pstwisted.monitor.recovery import Reply
+from pstwisted.monitor.traits import Reply
 
 _COMMANDS = "USER PASS APOP AUTH CAPA STLS UTF8 LANG STAT LIST UIDL RETR TOP DELE NOOP RSET QUIT"
 _STATUS_OF = {"Ok": b"+OK", "Err": b"-ERR", "Challenge": b"+"}
@@ -41,11 +42,16 @@ def _has_long_reply(line: bytes) -> bool:
     return verb in _ALWAYS_LONG or (verb in _LONG_WHEN_BARE and not arguments)
 
 
+def reply_kind(message: Message) -> Reply:
+    return {"Ok": Reply.ACCEPTANCE, "Challenge": Reply.PROMPT}.get(message.label, Reply.REFUSAL)
+
+
 class POP3Manager(CommandManager):
     protocol_name, usual_ports = "pop3", (110,)
     verbs: ClassVar[dict[bytes, tuple[str, ...]]] = {
         verb.encode(): (verb.capitalize(),) for verb in _COMMANDS.split()
     }
+    _traits = replace(COMMAND_TRAITS, reply_kind=reply_kind)
     credentials = frozenset({"User", "Pass", "Apop", "Auth"})
     # RFC 1939, 3: a server waits at least ten minutes for a command.
     idle_timeouts: ClassVar[dict[str, float]] = {"client": 660, "server": 600}
@@ -80,14 +86,15 @@ class POP3Manager(CommandManager):
         body = DottedBody() if label == "Ok" and self._long else None
         secret = bool(asked and (asked.secret or asked.label in (*self.credentials, "AuthData")))
         reply = self.deliver(label, _text_and_body, body=body, secret=secret)
-        reply.given = ANY_NAMES
-        reply.farewell = label == "Err" and asked is None
+        reply._given = ANY_NAMES
+        if label == "Err" and asked is None:
+            reply.farewell = True
         if label == "Ok" and asked and asked.label == "Stls":
             reply.switch = "tls"
 
     def send(self, message: Message) -> None:
         raw = self.encode(message) if message.raw is None else message.raw
-        self.outlet.write(raw)
+        self._outlet.write(raw)
         if self.party == "client":
             self.challenged = message.label == "Challenge"
         else:
@@ -115,10 +122,6 @@ class POP3Manager(CommandManager):
         if message.label == "AuthData":  # The server is waiting for it.
             return None
         return one_line("-ERR", "Not allowed now" if reason == "label" else "Refused by policy")
-
-    @staticmethod
-    def reply_kind(message: Message) -> Reply:  # type: ignore[override]
-        return {"Ok": Reply.ACCEPTANCE, "Challenge": Reply.PROMPT}.get(message.label, Reply.REFUSAL)
 
     def has_farewell(self) -> bool:
         return self.party == "server" and self._asked is None and self.peek(4) == b"-ERR"

@@ -1,26 +1,26 @@
 """SMTP: RFC 5321, with AUTH (4954), STARTTLS (3207), PIPELINING (2920) and BDAT (3030)."""
 
 import re
+from dataclasses import replace
 from typing import ClassVar
 
-from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import Party
 from pstwisted.language.sorts import to_wire
 from pstwisted.managers.bodies import CountedBody, DottedBody, dotted
 from pstwisted.managers.line import one_line
-from pstwisted.managers.mail.commands import CommandManager
+from pstwisted.managers.mail.commands import COMMAND_TRAITS, CommandManager
 from pstwisted.managers.mail.mailbox import address_and_parameters, unescaped
 from pstwisted.managers.phrases import reason_text
-from pstwisted.monitor.limits import Ending, Limits
+from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import (
     ANY_NAMES,
     FramingError,
+    LazyPayload,
     Message,
     Payload,
-    PlainLines,
-    PlainMessage,
+    TextMessage,
 )
-from pstwisted.monitor.recovery import Reply
+from pstwisted.monitor.traits import Reply
 
 _VERBS: dict[bytes, tuple[str, ...]] = {
     b"HELO": ("Helo",),
@@ -65,8 +65,9 @@ def _body(message: Message) -> Payload:
     return (message.body,)
 
 
+_Lines = dict[bytes, tuple[tuple[str, ...], LazyPayload]]
 #: By the first five bytes of a line: the commands that need nothing but their label.
-_PLAIN_COMMANDS: PlainLines = {
+_PLAIN_COMMANDS: _Lines = {
     verb + ending: (labels, _path if labels[0] in _PATH_VERBS else _argument)
     for verb, labels in _VERBS.items()
     if verb not in (b"BDAT", b"AUTH", b"STARTTLS", b"HELO", b"EHLO")
@@ -78,7 +79,7 @@ _REPLIES = {
     for code in range(200, 600)
     for ending in (b"", b" ")
 }
-_PLAIN_REPLIES: PlainLines = {
+_PLAIN_REPLIES: _Lines = {
     start: (labels, _text) for start, labels in _REPLIES.items() if labels[0] != "M421"
 }
 _REFUSALS = {
@@ -94,11 +95,9 @@ _NOTABLE = frozenset(
     {"M354", "M334", "StartTls", "Auth", "AuthData", "Other", "Helo", "Ehlo", "Lhlo"}
 )
 
-#: How many bytes tell a party's plain lines apart, and those lines.
-_PLAIN_LINES: dict[Party, tuple[int, PlainLines]] = {
-    "client": (5, _PLAIN_COMMANDS),
-    "server": (4, {k: known for k, known in _PLAIN_REPLIES.items() if known[0][0] not in _NOTABLE}),
-}
+
+def reply_kind(message: Message) -> Reply:
+    return {"2": Reply.ACCEPTANCE, "3": Reply.PROMPT}.get(message.label[1:2], Reply.REFUSAL)
 
 
 class SMTPManager(CommandManager):
@@ -106,8 +105,12 @@ class SMTPManager(CommandManager):
     usual_ports: ClassVar[tuple[int, ...]] = (25, 587, 2525)
     verbs = _VERBS
     credentials = frozenset({"Auth"})
-    risk_of_local_clients = "make it an OPEN RELAY"
-    farewells = frozenset({"M421"})
+    _traits = replace(
+        COMMAND_TRAITS,
+        reply_kind=reply_kind,
+        farewells=frozenset({"M421"}),
+        risk_of_local_clients="make it an OPEN RELAY",
+    )
     # RFC 5321, 4.5.3.2: five minutes for a command, and ten for the slowest reply.
     idle_timeouts: ClassVar[dict[str, float]] = {"client": 300, "server": 600}
 
@@ -116,18 +119,11 @@ class SMTPManager(CommandManager):
     #: Whether the server's latest greeting offered CHUNKING.
     _chunking = False
 
-    def attach(self, party: Party, spec: Spec, limits: Limits) -> None:
-        super().attach(party, spec, limits)
-        self._asked, self.challenged, self.after_credentials = None, False, False
-        self.reads_plainly, self._chunking = True, False
-        if type(self) is SMTPManager:  # A subclass is shown every line.
-            self.opening, self.plain_lines = _PLAIN_LINES[party]
-
     def lineReceived(self, line: bytes) -> None:
         if self.party == "server":
             known = _PLAIN_REPLIES.get(line[:4])
             if known is not None and self._asked is None:
-                message = self.delivered = PlainMessage()
+                message = self._message_reader.delivered = TextMessage()
                 message.labels, message.payload = known
             else:
                 self._reply(line, _REPLIES.get(line[:4]))
@@ -137,8 +133,8 @@ class SMTPManager(CommandManager):
             and 13 not in line
             and 0 not in line
         ):
-            self.after_credentials, self.reads_plainly = False, True
-            message = self.delivered = PlainMessage()
+            self.after_credentials = False
+            message = self._message_reader.delivered = TextMessage()
             message.labels, message.payload = known
         else:
             self._command(line)
@@ -148,9 +144,9 @@ class SMTPManager(CommandManager):
             if line[3:4] != b"-" or line[:3] not in _REPLIES:
                 raise FramingError("a reply starts with a code from 200 to 599, then ' ' or '-'")
             return
-        asked, self._asked, self.reads_plainly = self._asked, None, True
+        asked, self._asked = self._asked, None
         reply = self.deliver(labels, _text)
-        reply.farewell, reply.given = labels[0] == "M421", ANY_NAMES
+        reply.farewell, reply._given = labels[0] == "M421", ANY_NAMES
         if asked:
             # Servers quote what they could not understand.
             reply.secret = asked.secret or asked.label.startswith("Auth")
@@ -161,7 +157,6 @@ class SMTPManager(CommandManager):
 
     def _command(self, line: bytes) -> None:
         message = self.command(line)
-        self.reads_plainly = not self.after_credentials
         if message.label in _PATH_VERBS:
             message.payload = _path
         elif message.label in (*_HELLOS, "Noop", "Vrfy", "Expn", "Help"):
@@ -176,21 +171,21 @@ class SMTPManager(CommandManager):
                 message.fault = _NO_CHUNKING
 
     def rawDataReceived(self, data: bytes) -> None:
-        self.line_mode, self.parsed = 1, self.parsed - len(data)
-        message = self.delivered = PlainMessage()
+        self.setLineMode(data)
+        message = self._message_reader.delivered = TextMessage()
         message.labels, message.payload, message.body = _CONTENT, _body, DottedBody()
 
     def send(self, message: Message) -> None:
-        write, raw = self.outlet.write, message.raw
+        write, raw = self._outlet.write, message.raw
         write(self.encode(message) if raw is None else raw)
         label = message.labels[0]
         if label in _NOTABLE:
             if label == "M354":
                 self.line_mode = 0
             elif label == "M334":
-                self.challenged, self.reads_plainly = True, False
+                self.challenged = True
             else:
-                self._asked, self.reads_plainly = message, False
+                self._asked = message
 
     def encode(self, message: Message) -> bytes:
         label = message.labels[0]
@@ -203,7 +198,7 @@ class SMTPManager(CommandManager):
         if label == "Content":
             return dotted(first)
         if label in ("Bdat", "BdatLast"):
-            if not (self._chunking or self.peer.on_channels):
+            if not (self._chunking or self.peer._traits.on_channels):
                 raise ValueError(_NO_CHUNKING)
             return one_line("BDAT", len(first), "LAST" if label == "BdatLast" else "") + first
         if label in _VERB_OF:
@@ -225,10 +220,6 @@ class SMTPManager(CommandManager):
         if message.label in ("Content", "AuthData") or (message.body and reason != "label"):
             return None
         return _REFUSALS[reason]
-
-    @staticmethod
-    def reply_kind(message: Message) -> Reply:  # type: ignore[override]
-        return {"2": Reply.ACCEPTANCE, "3": Reply.PROMPT}.get(message.label[1:2], Reply.REFUSAL)
 
     def has_farewell(self) -> bool:
         return self.party == "server" and self.peek(3) == b"421"

@@ -1,6 +1,6 @@
 """Showing captured connections to the judge, as the mirror shows it live ones.
 
-The managers, the judge and its shortcut are the live monitor's. Nothing is forwarded, and the time
+The managers and the judge are the live monitor's. Nothing is forwarded, and the time
 is the capture's. Bytes that the capture lacks end the judging, and are never a violation.
 """
 
@@ -14,31 +14,26 @@ from typing import Any
 from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.defer import Deferred
 from twisted.internet.protocol import connectionDone
-from twisted.python.failure import Failure
 
 from pstwisted.conversation.budget import Budget
 from pstwisted.conversation.judge import Judge
-from pstwisted.conversation.judging import DECIDING, READING, STOPPED, SWITCHED
-from pstwisted.conversation.plainlines import shortcut_for
 from pstwisted.conversation.settings import Rules
-from pstwisted.conversation.shortcut import CopyDriver
 from pstwisted.conversation.side import Side
+from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Switched, Verifying
 from pstwisted.errors import InputError
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.managers.bodies import CountedBody
 from pstwisted.managers.registry import ManagerClass
 from pstwisted.monitor.branchevents import bus_for
 from pstwisted.monitor.bus import Bus
-from pstwisted.monitor.cursor import Step
 from pstwisted.monitor.events import MonitoringStopped, SessionStarted
 from pstwisted.monitor.free import FreeCursor
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.policy import Policy
-from pstwisted.monitor.recovery import ReplyKind
+from pstwisted.monitor.steps import Step
 from pstwisted.monitor.variables import Breach
 from pstwisted.stats.store import host_of
-from pstwisted.stats.tally import Tally
 from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
 from pstwisted.transport.outlet import Outlet
 
@@ -72,19 +67,17 @@ class _Cursor(FreeCursor):
             self.playback.on_unjudged(self.session, party, message)
         return not self._is_last or breach.reason == "label"
 
-    def slip(
-        self, breach: Breach, message: Message, reply_kind: ReplyKind | None, *, withheld: bool
-    ) -> None:
+    def slip(self, breach: Breach, message: Message, *, withheld: bool) -> None:
         if not self._is_last:
-            super().slip(breach, message, reply_kind, withheld=withheld)
+            super().slip(breach, message, withheld=withheld)
             return
         self.finish("violation")
         self.let_go(self._offender, message)
 
-    def advance(self, party: Party, message: Message, step: Step) -> Tally | None:
+    def advance(self, party: Party, message: Message, step: Step) -> None:
         if self.is_ended:
             self.playback.on_unjudged(self.session, party, message)
-        return super().advance(party, message, step)
+        super().advance(party, message, step)
 
     def finish(self, reason: str, **details: Any) -> None:
         if not self.is_ended:
@@ -101,7 +94,7 @@ class _Addresses:
         self.getHost = lambda: (IPv6Address if ":" in host[0] else IPv4Address)("TCP", *host)
 
 
-class _Played(CopyDriver):
+class _Played:
     """One conversation."""
 
     def __init__(self, playback: Playback, flow: Flow, session: str, time: float) -> None:
@@ -117,12 +110,12 @@ class _Played(CopyDriver):
         for party, manager, pair in zip(
             OTHER_PARTY, self._managers, (ends, ends[::-1]), strict=True
         ):
-            manager.attach(party, playback.spec, playback.rules.limits)
-            manager.outlet = Outlet(_Addresses(*pair))
+            manager._attach(party, playback.spec, playback.rules.limits)
+            manager._outlet = Outlet(_Addresses(*pair))
         self.judge = Judge(cursor, self._managers[0], self._managers[1], playback.rules, self._wake)
-        self._shortcuts = {
-            party: shortcut_for(self.judge, side, self) for party, side in self.judge.sides.items()
-        }
+        self._feeds = {party: side.feed for party, side in self.judge.sides.items()}
+        #: The judge's latest run left something under way.
+        self._is_under_way = False
 
     async def start(self) -> None:
         self.cursor.emit(SessionStarted)
@@ -141,12 +134,11 @@ class _Played(CopyDriver):
             self._first_to_close = self._first_to_close or (None if content is Mark.OVER else party)
         if not self._is_judging:
             return
-        if not judge.is_calm:
+        if self._is_under_way or judge.client.reader.pending:
             judge.tick(time)
         if isinstance(content, bytes):
-            self._shortcuts[party].receive(content)
-            if judge.trail:
-                judge.catch_up()
+            self._feeds[party](content)
+            self._judge()
         elif isinstance(content, Missing):
             self._miss(judge.sides[party], content)
         elif content is not Mark.OVER:
@@ -155,22 +147,26 @@ class _Played(CopyDriver):
 
     def _miss(self, side: Side, missing: Missing) -> None:
         """Bytes in the midst of a body that nothing reads are not missed."""
-        body, is_streaming = side.manager.body, side.stream and self.judge.state is READING
+        body, is_streaming = side.reader.body, side.stream and self.judge.awaiting is LOOSE_ENDS
         if (
             is_streaming
             and type(body) is CountedBody
             and 0 < missing.size <= body.size - body.length
         ):
             body.length += missing.size - 1
-            self.take_long_way(side, b"\0")
+            side.feed(b"\0")
+            self._judge()
         else:
             self._stop("gap", missing.why)
 
     @property
     def is_waiting(self) -> bool:
         """For a helper, or for a ``receive`` that has its message and has yet to return it."""
-        sides = self.judge.client, self.judge.server
-        return self.judge.state is DECIDING or any(side.is_returning for side in sides)
+        judge = self.judge
+        return self._is_under_way and (
+            isinstance(judge.awaiting, Verifying)
+            or any(side.receiver and side.receiver.is_returning for side in judge.sides.values())
+        )
 
     async def wait(self) -> None:
         self._woken = Deferred()
@@ -182,23 +178,23 @@ class _Played(CopyDriver):
         if woken:
             woken.callback(None)
 
-    def failed(self, failure: Failure) -> None:
-        failure.raiseException()
-
     def _judge(self) -> None:
         judge = self.judge
-        judge.run()
-        if judge.state is SWITCHED:
-            self._stop(judge.switch or "", _WHY_STOPPED.get(judge.switch or "", ""))
-        elif judge.state is STOPPED and judge.ending and judge.ending.reason == "limit":
+        was_under_way, self._is_under_way = self._is_under_way, bool(judge.run())
+        wait = judge.awaiting
+        if not (was_under_way or self._is_under_way or self.cursor.retained()):
+            return
+        if isinstance(wait, Switched):
+            self._stop(wait.reason, _WHY_STOPPED.get(wait.reason, ""))
+        elif wait is STOPPED and judge.ending and judge.ending.reason == "limit":
             self._stop("limit", f"up to the limit --{judge.ending.limit}", judge.ending.limit)
-        elif judge.state is STOPPED and judge.ending:
+        elif wait is STOPPED and judge.ending:
             self.end(judge.ending)
         elif judge.is_behind():
             self._stop("limit", "up to the limit --max-early", "max-early")
         else:
-            held = sum(manager.buffered for manager in self._managers)
-            self._playback.budget.charge(self, held + judge.retained)
+            held = judge.client.reader.memory + judge.server.reader.memory
+            self._playback.budget.charge(self, held + judge.retained())
             judge.tick(self.cursor.then or 0)
 
     def shed(self) -> None:
@@ -273,7 +269,7 @@ class Playback:
                     played = self._open[flow] = _Played(self, flow, session, piece.time)
                     await played.start()
                 played.play(piece)
-                while not played.judge.is_calm and played.is_waiting:
+                while played.is_waiting:
                     await played.wait()
                 if piece.content is Mark.OVER:
                     self._open.pop(flow).end()

@@ -134,7 +134,9 @@ class Selection:
         self._manager, self._omissions, self._host = manager, omissions, host
         self._spec = policy.spec
         self._opener = (
-            "server" if manager.greets else policy.spec.entry.sender(policy.role) or "client"
+            "server"
+            if manager._traits.greets
+            else policy.spec.entry.sender(policy.role) or "client"
         )
         self._is_told, self._takes_all = bool(ports), takes_all
         #: The servers' ports, as far as they are known.
@@ -207,10 +209,10 @@ class Selection:
             return False
         manager = self._manager()
         try:
-            manager.attach(first.party, self._spec, Limits())
+            manager._attach(first.party, self._spec, Limits())
             manager.peer = self._manager()
             manager.dataReceived(opening.sent[first.party])
-            message = manager.poll()
+            message = manager._message_reader.poll()
         except Exception:  # A user's manager need not expect another protocol's bytes.
             return False
         return bool(message and message.label in self._spec.labels - {"Other"})

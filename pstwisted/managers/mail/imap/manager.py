@@ -1,14 +1,13 @@
 """IMAP: RFC 9051 and 3501, with IDLE, LITERAL+ (7888) and COMPRESS (4978). A tag is an id."""
 
 import re
-import sys
 from functools import cached_property, partial
 from typing import ClassVar
 
 from pstwisted.language.automaton import State
 from pstwisted.language.directives import Party
 from pstwisted.language.sorts import to_wire
-from pstwisted.managers.carriers import CarriedManager
+from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.deflate import DeflateCarrier
 from pstwisted.managers.line import one_line
 from pstwisted.managers.mail.imap.arguments import arguments_in, as_argument
@@ -24,8 +23,15 @@ from pstwisted.managers.mail.imap.tags import OpenCommands
 from pstwisted.managers.mail.logins import Sasl
 from pstwisted.managers.phrases import is_verb, reason_text, unknown_label
 from pstwisted.monitor.limits import Ending
-from pstwisted.monitor.message import ANY_NAMES, FramingError, Message
-from pstwisted.monitor.recovery import Reply
+from pstwisted.monitor.message import (
+    ANSWERS_NOTHING,
+    ANY_NAMES,
+    ASIDE,
+    CHANGES_READER,
+    FramingError,
+    Message,
+)
+from pstwisted.monitor.traits import Reply, Traits
 from pstwisted.transport.outlet import Outlet
 
 _NAMES = """Capability Noop Logout StartTls Authenticate Login Enable Id Compress Select Examine
@@ -34,6 +40,7 @@ _NAMES = """Capability Noop Logout StartTls Authenticate Login Enable Id Compres
 _COMMANDS = {name.upper().encode(): name for name in _NAMES.split()}
 _WITH_UID = ("Fetch", "Store", "Copy", "Move", "Search", "Expunge")
 _ANSWERS = {b"OK": "Ok", b"NO": "No", b"BAD": "Bad"}
+_ANSWER_LABELS = frozenset(_ANSWERS.values())
 _STATUSES = (*_ANSWERS, b"BYE", b"PREAUTH")
 #: After these, the server's reply decides how the client's next bytes are read.
 _HOLDING = frozenset({"Authenticate", "Idle", "StartTls", "Compress"})
@@ -55,22 +62,32 @@ def _is_deciding(answers: State) -> bool:
     return is_read or len({answer.next for answer in answers.branches}) > 1
 
 
-class IMAPManager(CarriedManager):
+def reply_kind(message: Message) -> Reply:
+    return Reply.ACCEPTANCE if message.label == "Ok" else Reply.REFUSAL
+
+
+class IMAPManager(ConnectionManager):
     protocol_name, usual_ports = "imap", (143,)
     #: A reply to SEARCH lists every match on one line.
     MAX_LENGTH = 4 * 1024 * 1024
     # RFC 9051, 5.4: a server waits at least thirty minutes. A client may IDLE for 29.
     idle_timeouts: ClassVar[dict[str, float]] = {"client": 1860, "server": 1860}
-    answer_labels = frozenset(_ANSWERS.values())
-    has_logins, has_any_name = True, False
-    risk_of_local_clients = "make it allow logins in plain text"
+    _traits = Traits(
+        reply_kind=reply_kind,
+        answer_labels=_ANSWER_LABELS,
+        has_logins=True,
+        has_any_name=False,
+        risk_of_local_clients="make it allow logins in plain text",
+    )
 
+    #: The stream that the party compresses, once it does.
+    _deflate: DeflateCarrier | None = None
     #: Of the client: the holding command that is in flight, and whether it has been told to go on.
     _holding: Message | None = None
     _continued = False
     _sasl = Sasl()
-    #: The server has answered IDLE before DONE; a DONE that crossed the answer may still come.
-    _is_idle_ended = _may_be_done = False
+    #: The server has answered IDLE before DONE, so a DONE that crossed the answer may still come.
+    _may_be_done = False
     #: The tag of its latest command, and that command's id and labels.
     _tag = b"*"
     _id: object = None
@@ -87,8 +104,6 @@ class IMAPManager(CarriedManager):
     _has_greeted = False
     #: The extensions that it has offered.
     _offers: frozenset[bytes] = frozenset()
-    #: The message that was just read is its last before it compresses.
-    _starts_deflate = False
     #: Its ``+`` that has not gone on. Under ``observe`` it may be read before its command.
     _prompt: Message | None = None
     #: Its latest compressed message has not gone on.
@@ -100,49 +115,12 @@ class IMAPManager(CarriedManager):
     def _open(self) -> OpenCommands:
         return OpenCommands(self.limits.max_pending)
 
-    @property
-    def eof(self) -> bool:
-        """A client's close comes after the commands that are waiting."""
-        is_waiting = self._awaited_tag or (self._inner and self._inner.on_hold and self._inner.held)
-        return self._has_closed and not is_waiting
-
-    @eof.setter
-    def eof(self, has_closed: bool) -> None:
-        self._has_closed = has_closed
-
-    def poll(self) -> Message | None:
-        if self._is_idle_ended and self._continued and not self._has_done():
-            # A spec has the answer follow DONE, so an empty one stands in for the client's.
-            self._continued, self._reader.on_hold, self._may_be_done = False, True, True
-            done = Message("Done")
-            done.raw = b""
-            return done
-        message = super().poll()
-        if self._awaited_tag:
-            self.starved = False
-        if message and self._inner:
-            self._is_unsent = True
-            if self._would_stall():
-                message.fault = _INSEPARABLE
-        return message
-
-    def poll_body(self) -> bytes | None:
-        chunk = super().poll_body()
-        if self._inner and self._would_stall():
-            raise FramingError(_INSEPARABLE)
-        return chunk
-
-    def complete(self, message: Message) -> Message:
-        super().complete(message)
-        if self._starts_deflate:
-            self._start_deflate()
-        return message
-
     def lineReceived(self, line: bytes) -> None:
         if self.party == "server":
+            self._is_unsent = bool(self._deflate)
             self._response(line)
         elif self._continued and self._holding:
-            self._continued, self._reader.on_hold = False, True
+            self._continued, self._message_reader.on_hold = False, True
             if self._holding.label == "Authenticate":
                 data = self.deliver("AuthData", lambda _: (line,), secret=True)
                 data.fault, data.login = line_fault(line), self._sasl.data(line)
@@ -152,7 +130,7 @@ class IMAPManager(CarriedManager):
                 raise FramingError("only DONE ends IDLE")
         elif line:
             if len(line) == 4 and line.upper() == b"DONE":
-                self.deliver("Done").aside = self._may_be_done
+                self.deliver("Done")._control = ASIDE if self._may_be_done else None
             else:
                 self._command(line)
             self._may_be_done = False
@@ -160,11 +138,16 @@ class IMAPManager(CarriedManager):
     def rawDataReceived(self, data: bytes) -> None:
         """This is a LOGIN's name. It is put back, to go on as the literal that it is."""
         line, self._login_line = self._login_line, b""
-        self._reader.setLineMode(data)
+        self.setLineMode(data)
         self._command(line, login=data)
 
-    def _has_done(self) -> bool:
-        return self._reader.peek(6).upper().startswith((b"DONE\r\n", b"DONE\n"))
+    def _end_idle(self) -> None:
+        """A spec has IDLE's answer follow DONE, so an empty one stands in for the client's."""
+        reader = self._message_reader
+        if self._continued and not reader.peek(6).upper().startswith((b"DONE\r\n", b"DONE\n")):
+            self._continued, reader.on_hold, self._may_be_done = False, True, True
+            reader.unjudged.append(done := Message("Done"))
+            done.raw = b""
 
     def _command(self, line: bytes, login: bytes | None = None) -> None:
         parts = _COMMAND.fullmatch(line)
@@ -188,7 +171,7 @@ class IMAPManager(CarriedManager):
         name_marker = MARKER.fullmatch(text.lstrip(b" ")) if verb == b"LOGIN" else None
         if name_marker and name_marker[2] and int(name_marker[1]) and login is None:
             self._login_line = line
-            self._reader.expect(min(int(name_marker[1]), LONGEST_NAME))
+            self._message_reader.expect(min(int(name_marker[1]), LONGEST_NAME))
             return
         body = None
         if line.endswith(b"}") and MARKER.search(line):
@@ -196,7 +179,7 @@ class IMAPManager(CarriedManager):
             grammar = CommandGrammar(offers, self._is_logged_in)
             body = CommandLiterals(line, grammar, self._is_command)
             if body.awaits_go_ahead and (prompt := getattr(self.peer, "_prompt", None)):
-                prompt.aside = True
+                prompt._control = ASIDE
         message = self.deliver(
             labels,
             lambda _: arguments_in(text),
@@ -205,7 +188,7 @@ class IMAPManager(CarriedManager):
             id=id,
             answers=False,
         )
-        message.fault, message.given = line_fault(line), ANY_NAMES
+        message.fault, message._given = line_fault(line), ANY_NAMES
         self._tag, self._id, self._labels = tag, message.id, labels
         if verb in _LOGS_IN:
             self._login_tag = tag
@@ -221,7 +204,7 @@ class IMAPManager(CarriedManager):
             message.fault = "of all compressions, only DEFLATE can be checked"
         self._open.add(tag, verb, message)
         if labels[0] in _HOLDING:
-            self._holding, self._reader.on_hold = message, True
+            self._holding, self._message_reader.on_hold = message, True
             if body:
                 message.fault = "this command takes no literal"
 
@@ -229,10 +212,8 @@ class IMAPManager(CarriedManager):
         """Put the line back, and read nothing until the commands with that tag are answered."""
         if self._is_behind():
             raise FramingError(_INSEPARABLE)
-        reader, self._awaited_tag = self._reader, tag
-        reader.parsed -= len(reader.lines_so_far())
-        self.on_hold = reader.on_hold = True
-        reader.line_mode, reader._expected = 0, sys.maxsize  # This ends the `poll` under way.
+        self._awaited_tag = tag
+        self._message_reader.read_again_later()
 
     def _forget(self, id: object, has_succeeded: bool) -> None:
         """The command with that id has been answered."""
@@ -240,27 +221,29 @@ class IMAPManager(CarriedManager):
         if has_succeeded and verb in _LOGS_IN:
             self._is_logged_in = _LOGS_IN[verb]
         if self._awaited_tag and not self._open.oldest(self._awaited_tag):
-            reader, self._awaited_tag = self._reader, None
-            self.on_hold = reader.on_hold = self.starved = False
-            reader.line_mode, reader._expected = 1, 0
+            self._awaited_tag, self._message_reader.on_hold = None, False
 
     def _start_deflate(self) -> None:
-        inert, self._starts_deflate = _INERT[self.party], False
-        self._enter_carrier(DeflateCarrier(lambda start: bool(inert.fullmatch(start))))
+        inert = _INERT[self.party]
+        self._deflate = DeflateCarrier(lambda start: bool(inert.fullmatch(start)), self._stall)
+        self._message_reader.enter(self._deflate)
 
     def _is_behind(self) -> bool:
         """Whether the server lacks the end of a command until the next one has passed."""
-        is_observed = type(self.peer.outlet) is Outlet
-        return bool(self._inner and self._inner.carrier.is_behind and not is_observed)
+        is_observed = type(self.peer._outlet) is Outlet
+        return bool(self._deflate and self._deflate.is_behind and not is_observed)
 
-    def _would_stall(self) -> bool:
-        """Whether the next command, without which this one cannot go on, has to wait for it."""
+    def _stall(self) -> str | None:
+        """The fault, if the next command, without which this one cannot go on, must wait for it."""
+        reader = self._message_reader
         if self.party == "server" or not self._is_behind():
-            return False
-        if self.body:
-            return self.body.awaits_go_ahead
+            return None
         branches = filter(None, (state.branch_for(self._labels) for state in self.spec.states))
-        return self._reader.on_hold or any(_is_deciding(branch.next) for branch in branches)
+        if reader.body:
+            return _INSEPARABLE if reader.body.awaits_go_ahead else None
+        return (
+            _INSEPARABLE if reader.on_hold or any(_is_deciding(b.next) for b in branches) else None
+        )
 
     def _extension(self, name: str) -> tuple[str, ...]:
         is_known = name in self.spec.labels and self.sender_of(name) is None
@@ -272,13 +255,13 @@ class IMAPManager(CarriedManager):
 
     def _response(self, line: bytes) -> None:
         if not line:
-            self.deliver("Blank").aside = True
+            self.deliver("Blank")._control = ASIDE
             return
         if line[:1] == b"+":
-            waiting = self.peer.body
+            waiting = self.peer._message_reader.body
             is_go_ahead = isinstance(waiting, CommandLiterals) and waiting.awaits_go_ahead
             self._prompt = self.deliver("Continue", lambda _: (line[2:],), secret=True)
-            self._prompt.aside = is_go_ahead
+            self._prompt._control = ASIDE if is_go_ahead else None
             return
         parts = _RESPONSE.match(line)
         if parts is None or not (parts[1] == b"*" or parts[3].upper() in _ANSWERS):
@@ -317,31 +300,35 @@ class IMAPManager(CarriedManager):
         client = self.peer
         if isinstance(client, IMAPManager):
             self._pair(answer, tag, client)
-        answer.secret, answer.given = answer.id in self._logins, ANY_NAMES
+        answer.secret, answer._given = answer.id in self._logins, ANY_NAMES
 
     def _pair(self, answer: Message, tag: bytes, client: "IMAPManager") -> None:
         """Find the command that it answers, and see to what the two mean together."""
         if command := client._open.oldest(tag):
             answer.id, verb, answer.login = command
         elif tag.upper() == b"DONE":  # To the server, a stray DONE is a tag.
-            answer.may_answer_nothing = True
+            answer._news = ANSWERS_NOTHING
             return
         else:  # Under ``observe``, the command may not have been read yet.
             unread = rb"(?im)^%s (COMPRESS) " % re.escape(tag)
             found = re.search(unread, client.peek(self.limits.max_message))
             verb = found[1].upper() if found else b""
         if verb == b"IDLE":
-            client._is_idle_ended = client._continued
+            client._end_idle()
+            answer._control = CHANGES_READER
         elif verb == b"STARTTLS" and answer.label == "Ok":
             answer.switch = "tls"
         elif verb == b"COMPRESS" and answer.label == "Ok":
-            if self._inner:
+            if self._deflate:
                 raise FramingError("it accepts COMPRESS a second time")
-            self._starts_deflate = type(client).encode is type(self).encode
-            answer.switch = None if self._starts_deflate else "upgrade"
+            if type(client).encode is type(self).encode:
+                self._start_deflate()
+                answer._control = CHANGES_READER
+            else:
+                answer.switch = "upgrade"
 
     def send(self, message: Message) -> None:
-        self.outlet.write(self.encode(message) if message.raw is None else message.raw)
+        self._outlet.write(self.encode(message) if message.raw is None else message.raw)
         if self.party == "server":
             if message.secret and message.id is not None:
                 self._logins = (message.id, *self._logins[:7])
@@ -349,60 +336,60 @@ class IMAPManager(CarriedManager):
         server = self.peer
         if isinstance(server, IMAPManager):
             server._prompt, server._is_unsent = None, False
-        literals = self.body if isinstance(self.body, CommandLiterals) else None
+        reader = self._message_reader
+        literals = reader.body if isinstance(reader.body, CommandLiterals) else None
         if message.label == "Continue":
-            if message.aside and literals:
-                literals.awaits_go_ahead = self.starved = False
+            if message._control is ASIDE and literals:
+                literals.awaits_go_ahead = reader.needs_bytes = False
             elif self._holding:
-                self._continued, self._reader.on_hold = True, False
-        elif message.label in self.answer_labels:
+                self._continued, self._message_reader.on_hold = True, False
+        elif message.label in _ANSWER_LABELS:
             id, holding = self._id if message.id is None else message.id, self._holding
             self._forget(id, has_succeeded=message.label == "Ok")
             if holding and message.id in (holding.id, None):
-                self._holding, self._reader.on_hold = None, False
-                self._continued = self._is_idle_ended = False
-                is_compressing = holding.label == "Compress" and getattr(server, "_inner", None)
-                if is_compressing and not self._inner:
+                self._holding, self._message_reader.on_hold = None, False
+                self._continued = False
+                if self._may_be_done:  # The spec has taken the answer without a Done.
+                    reader.unjudged.clear()
+                is_compressing = holding.label == "Compress" and getattr(server, "_deflate", None)
+                if is_compressing and not self._deflate:
                     self._start_deflate()
             if literals and literals.awaits_go_ahead and id == self._id:
-                literals.finished, self.body = True, None
+                literals.finished, reader.body = True, None
 
     def refusal(self, message: Message, reason: str) -> bytes | None:
-        if self._inner:  # What follows in a deflate stream may refer to any byte of it.
+        if self._deflate:  # What follows in a deflate stream may refer to any byte of it.
             return None
         if message.label == "Done" and not self._holding:
             return one_line("* BAD Not allowed now")
         if message.id is None:  # The server is waiting for it.
             return None
         self._forget(message.id, has_succeeded=False)
+        reader = self._message_reader
         if self._holding is message:
-            self._holding, self.on_hold = None, False
-        if isinstance(self.body, CommandLiterals):
-            self.body.is_refused = True
-            self.body = None if self.body.awaits_go_ahead else self.body
+            self._holding, reader.on_hold = None, False
+        if isinstance(literals := reader.body, CommandLiterals):
+            literals.is_refused = True
+            reader.body = None if literals.awaits_go_ahead else literals
         words = "BAD Not allowed now" if reason == "label" else "NO [CANNOT] Refused by policy"
         return one_line(self._tag, words)
-
-    @staticmethod
-    def reply_kind(message: Message) -> Reply:  # type: ignore[override]
-        return Reply.ACCEPTANCE if message.label == "Ok" else Reply.REFUSAL
 
     def farewell(self, ending: Ending) -> bytes | None:
         if self.party == "server":
             return None
         words = one_line("* BYE", reason_text(ending))
-        if self._inner and isinstance(server := self.peer, IMAPManager) and server._inner:
-            return None if server._is_unsent else server._inner.carrier.last_words(words)
+        if self._deflate and isinstance(server := self.peer, IMAPManager) and server._deflate:
+            return None if server._is_unsent else server._deflate.last_words(words)
         return words
 
     def holds_body(self) -> bool:
-        return bool(self._inner) or b"+}" in self.peek(self.limits.max_message)
+        return b"+}" in self.peek(self.limits.max_message)
 
     def encode(self, message: Message) -> bytes:
         label, values = message.label, [to_wire(value) for value in message.payload.values()]
         tag = None if message.id is None else to_wire(message.id).partition(b" ")[0]
         if self.party == "client":
-            if label in self.answer_labels:
+            if label in _ANSWER_LABELS:
                 return one_line(tag or self._tag, label.upper(), *(values or [b"done"]))
             words = {"Continue": "+", "Greeting": "* OK", "Untagged": "* OK"}.get(label)
             if words is None and values and values[0].isdigit():
@@ -417,7 +404,7 @@ class IMAPManager(CarriedManager):
 
     @classmethod
     def sender_of(cls, label: str) -> Party | None:
-        if label in (*cls.answer_labels, "Continue", "Greeting", "PreAuth", "Bye"):
+        if label in (*_ANSWER_LABELS, "Continue", "Greeting", "PreAuth", "Bye"):
             return "server"
         if label.startswith("Untagged"):
             return "server"

@@ -1,0 +1,46 @@
+"""What the monitor has to know about a protocol, apart from how its bytes are read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+from pstwisted.monitor.message import Message
+
+
+class Reply(Enum):
+    """What a reply means, in a protocol whose server answers every command."""
+
+    ACCEPTANCE = "the command was carried out"
+    REFUSAL = "the command changed nothing"
+    PROMPT = "the client is to go on with the command"
+    INTERIM = "another reply follows"
+
+
+ReplyKind = Callable[[Message], Reply]
+
+
+@dataclass(frozen=True)
+class Traits:
+    #: The server speaks first.
+    greets: bool = False
+    #: Tells a refusal from other replies, if the server answers every command.
+    reply_kind: ReplyKind | None = None
+    #: The labels of answers, in a protocol whose every request has an id.
+    answer_labels: frozenset[str] = frozenset()
+    #: Labels that end the conversation whenever they come. Replay reads this.
+    farewells: frozenset[str] = frozenset()
+    #: What ``--scope by:NAME`` can find that a spec does not declare: a login name; any name.
+    has_logins: bool = False
+    has_any_name: bool = True
+    #: A request says nothing about the next one on its connection, which may be another user's.
+    requests_stand_alone: bool = False
+    #: What a server may do wrong when every client seems to be on its own machine.
+    risk_of_local_clients: str | None = None
+    #: The party runs in process, and its messages have no bytes; it can give them any ids.
+    on_channels: bool = False
+    takes_any_ids: bool = False
+
+    @property
+    def carries_ids(self) -> bool:
+        """Whether ``encode`` writes a message's id, so that calls can overlap in translation."""
+        return self.takes_any_ids or bool(self.answer_labels)
