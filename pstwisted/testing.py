@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from twisted.internet.interfaces import IProtocol, IProtocolFactory
 from twisted.internet.protocol import Factory, Protocol
 from twisted.internet.task import Clock
+from twisted.trial.unittest import FailTest
 
 from pstwisted.analysis.duplexpeer import Simulated
 from pstwisted.analysis.peer import Payloads, Peer
@@ -263,7 +264,7 @@ class _Bench:
         failures = [side.transport.other.failure for side in sides if side.transport]
         if failure := next(filter(None, [outcome.failure, *failures]), None):
             problem = f"{failure.type and failure.type.__name__} was raised{which}: {failure.value}"
-            raise AssertionError(self._report(problem, transcript)) from failure.value
+            raise FailTest(self._report(problem, transcript)) from failure.value
         if violation := outcome.violation:
             self.fail(violation.describe() + which, transcript, violation.place)
         ending = conversation.ending
@@ -289,7 +290,8 @@ class _Bench:
         return wait, True
 
     def fail(self, problem: str, transcript: Transcript, where: str | None = None) -> None:
-        raise AssertionError(self._report(problem, transcript, where))
+        # It is an AssertionError, and the only one that trial counts as a failure.
+        raise FailTest(self._report(problem, transcript, where))
 
     def _report(self, problem: str, transcript: Transcript, where: str | None = None) -> str:
         spec = self.factory.policy.spec

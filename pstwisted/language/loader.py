@@ -1,5 +1,6 @@
 """Finding and reading spec files."""
 
+import os
 import re
 from os import PathLike, fspath
 from pathlib import Path
@@ -14,19 +15,45 @@ MAX_SPEC_SIZE = 4 * 1024 * 1024
 BUNDLED = Path(__file__).parent.parent / "specs"
 
 
+def _current_directory() -> Path | None:
+    try:
+        return Path.cwd()
+    except OSError:
+        return None
+
+
+_IMPORTED_IN = _current_directory()
+
+
+def _where_trial_started() -> Path | None:
+    """Trial runs tests in a directory that it marks, or with ``--jobs`` in one below that."""
+    here = _current_directory()
+    for marked in (here, here.parent) if here else ():
+        if os.path.exists(marked / "_trial_marker"):
+            if _IMPORTED_IN and not _IMPORTED_IN.is_relative_to(marked):
+                return _IMPORTED_IN
+            is_default = marked.name.startswith("_trial_temp")
+            return marked.parent if is_default else Path(os.environ.get("PWD", marked.parent))
+    return None
+
+
 def find_spec(name: str | PathLike[str]) -> Path:
-    """The absolute path of the file of that name, else of the bundled spec."""
+    """The absolute path of the file of that name, else of the bundled spec.
+
+    Under trial, a relative path may also start from where trial was started.
+    """
     name = fspath(name)
     bundled = sorted(path.name for path in BUNDLED.glob("*.pst"))
     try:
-        if Path(name).exists() and not Path(name).is_dir():
-            return Path(name).absolute()
+        for path in (Path(name), Path(_where_trial_started() or "", name)):
+            if path.exists() and not path.is_dir():
+                return path.absolute()
     except OSError as error:
         raise InputError(f"{name}: cannot read it: {error.strerror}") from None
     for candidate in (name, f"{name}.pst"):
         if candidate in bundled:
             return BUNDLED / candidate
-    problem = "is a directory" if name and Path(name).is_dir() else "no such file"
+    problem = "is a directory" if name and path.is_dir() else "no such file"
     hint = did_you_mean(name, bundled) or "."
     raise InputError(f"{name}: {problem}{hint} The bundled specs are {', '.join(bundled)}.")
 
