@@ -3,13 +3,12 @@
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 
-from pstwisted.cli import traffic
-from pstwisted.cli.terminal import clear_progress, note, plural, wait_for
+from pstwisted.cli import reports, traffic
+from pstwisted.cli.terminal import clear_progress, note, wait_for
 from pstwisted.cli.violations import grouped
 from pstwisted.conversation.settings import ON_VIOLATION
 from pstwisted.daemon import flags
@@ -17,13 +16,12 @@ from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, infer_role
 from pstwisted.monitor.bus import Bus
-from pstwisted.monitor.events import BranchEvent, Event, Violation, is_alarm
-from pstwisted.monitor.gaps import leaves_gap
+from pstwisted.monitor.events import BranchEvent, Event, Violation
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.report.files import STDOUT, Files
 from pstwisted.report.outputs import Outputs
+from pstwisted.report.summary import Summary
 from pstwisted.traffic.capture.playback import Playback
-from pstwisted.traffic.findings import Findings
 from pstwisted.traffic.replay import Replay
 
 
@@ -36,6 +34,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--events", metavar="FILE", help="append the events as JSON Lines; - is standard output")
     add("--record", metavar="FILE", help="append a capture's messages to this trace")
     add("--csv", metavar="DIR", help="append estimates and bounds, a file for each label")
+    reports.add_flags(parser)
     add = flags.add_judging(parser).add_argument
     add("--on-violation", choices=ON_VIOLATION, help="accepted as by the monitor, with no effect")
     flags.add_max_violations(add)
@@ -43,12 +42,13 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(settings: Namespace) -> int:
+    reports.prepare(settings)
     spec = flags.read_spec(settings.spec, settings)
     managers = flags.managers(settings, spec)
     for output in (settings.events, settings.record):
         flags.protect_inputs(output, settings.trace, settings.spec)
-    report = sys.stderr if STDOUT in (settings.events, settings.record) else sys.stdout
-    seen: Counter[str] = Counter()
+    is_taken = STDOUT in (settings.events, settings.record, settings.junit)
+    report = sys.stderr if is_taken else sys.stdout
 
     def say(line: str) -> None:
         clear_progress()
@@ -58,19 +58,19 @@ def run(settings: Namespace) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), report.fileno())
 
     def show(event: Event) -> None:
-        seen["gap"] += leaves_gap(event)
-        if isinstance(event, BranchEvent | Violation):
-            seen["warning" if is_alarm(event) else event.event] += 1
-            if shows_all or isinstance(event, BranchEvent):
-                say(f"{source.path}:{judged.line}: {event}")
+        if isinstance(event, BranchEvent) or (shows_all and isinstance(event, Violation)):
+            say(f"{source.path}:{judged.line}: {event}")
 
     with traffic.opened(settings) as source:
         shows_all = settings.all or source.is_pipe
         judged, start = _prepare(settings, spec, managers, source)
-        findings = Findings(lambda: judged.line)
+        summary = Summary(
+            judged.policy, managers[0], source.path, lambda: judged.line, settings.strict
+        )
+        findings = summary.findings
         judged.on_unjudged = findings.follow
         with _writing(settings, judged.bus):
-            judged.bus.observers += [findings.observe, show]
+            judged.bus.observers += [summary.observe, show]
             start()
     if isinstance(judged, Replay) and judged.unverified:
         note(f"assertions left unchecked, since the trace lacks their values: {judged.unverified}")
@@ -78,12 +78,15 @@ def run(settings: Namespace) -> int:
         say(line)
     for line in source.omissions():
         say(line)
-    counts = ", ".join(plural(seen[kind], kind) for kind in ("violation", "warning", "retraction"))
-    sizes = f"{plural(judged.conversations, 'conversation')}, {plural(judged.messages, 'message')}"
-    if gaps := seen["gap"] + source.losses.count:
-        say(f"incomplete: {plural(gaps, 'gap')}, which may hide a violation")
-    say(f"{sizes}: {counts}")
-    return int(bool(seen["violation"] or (settings.strict and (seen["warning"] or gaps))))
+    # Recorded traffic can have messages that follow their conversation's end.
+    summary.conversations, summary.messages = judged.conversations, judged.messages
+    summary.gaps += source.losses.count
+    for line in chain(
+        reports.coverage(summary) if settings.coverage else (), reports.totals(summary)
+    ):
+        say(line)
+    reports.write(settings, summary)
+    return int(summary.has_failed)
 
 
 def _prepare(

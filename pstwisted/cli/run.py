@@ -9,6 +9,7 @@ from typing import Any
 
 from twisted.logger import LogEvent, Logger, LogLevel, eventAsText, globalLogBeginner
 
+from pstwisted.cli import reports
 from pstwisted.cli.terminal import wait_for
 from pstwisted.daemon import flags, serveflags
 from pstwisted.daemon.assemble import Assembly
@@ -19,6 +20,7 @@ from pstwisted.errors import InputError
 from pstwisted.monitor.events import Event, Violation
 from pstwisted.report.files import STDOUT
 from pstwisted.report.logfile import LogOutput
+from pstwisted.report.summary import Summary
 from pstwisted.transport.pipes import PipeTransport
 
 _log = Logger(namespace="pstmonitor")
@@ -30,6 +32,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "spec", metavar="SPEC", nargs="?", help="left out, with --record, to learn one"
     )
     serveflags.add_conversation_flags(parser)
+    reports.add_flags(parser)
     parser.set_defaults(**vars(serveflags.parser().parse_args([])))
 
 
@@ -58,6 +61,8 @@ async def _monitor(settings: Namespace, reactor: Any) -> int:
     log = LogOutput(reactor, 2)
     reporting = Reporting(settings, reactor, factory, {**about, "workers": 1}, log.dropped)
     factory.subscribe(_explain)
+    summary = Summary(factory.policy, factory.managers[0])
+    factory.subscribe(summary.observe)
     parts = [OnStop(log.finish), *reporting.parts, *assembly.services]
     if settings.state:
         parts.append(assembly.keep_state())
@@ -88,7 +93,18 @@ async def _monitor(settings: Namespace, reactor: Any) -> int:
         child.terminate()
     await factory.when_idle()
     status = await child.exited
-    await service.stopService()
+    if not (is_orderly or outcome.violation):
+        summary.error = f"the conversation broke off ({outcome.reason})"
+    elif is_cut:
+        summary.error = "the rest of the command's output was dropped"
+    elif status and not outcome.violation:
+        summary.error = f"the command's exit status was {status}"
+    for line in reports.coverage(summary) if settings.coverage else ():
+        _log.info("{line}", line=line)
+    try:
+        reports.write(settings, summary)
+    finally:
+        await service.stopService()
     return 1 if outcome.violation or not is_orderly else status or int(is_cut)
 
 
@@ -103,9 +119,14 @@ def run(settings: Namespace) -> int:
         raise InputError("give a spec before --, or --record FILE to learn one from traffic")
     if STDOUT in (settings.events, settings.record):
         raise InputError("standard output carries the protocol; give --events and --record a file")
+    if settings.junit in (STDOUT, "/dev/stdout"):
+        raise InputError("standard output carries the protocol; give --junit a file")
+    if not settings.spec and (settings.junit or settings.coverage):
+        raise InputError("--coverage and --junit need a spec; give one before --")
     for name, stream in (("input", sys.stdin), ("output", sys.stdout)):
         if stream is None:
             raise InputError(f"standard {name} is closed, and it carries the protocol")
+    reports.prepare(settings)
     serveflags.check(settings)
     # A command takes as long as it takes, unless the flags say otherwise.
     settings.idle_timeout = settings.idle_timeout or math.inf
