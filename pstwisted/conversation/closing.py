@@ -16,7 +16,7 @@ def notice_leaving(link: Link) -> bool:
     """When no message can be judged: see whether a party has said farewell, or closed."""
     if link.awaiting is FINISHING and (not link.server.stream or link.server.is_exhausted):
         assert link.ending
-        link.stop(link.ending if link.cursor.awaited else COMPLETED)
+        link.stop(link.ending if link.cursor.is_unfinished else COMPLETED)
     if link.awaiting in (FINISHING, STOPPED) or isinstance(link.awaiting, Switched):
         return False
     for side in (link.server, link.client):
@@ -55,7 +55,7 @@ def _stop_if_done(link: Link, side: Side) -> bool:
     is_done = other.reader.eof and link.is_drained(other)
     is_owed = other.stream or (other.party in link.cursor.speakers() and not is_done)
     if side.is_gone or is_cut_short or not is_owed:
-        is_complete = not (link.cursor.awaited or is_cut_short)
+        is_complete = not (link.cursor.is_unfinished or is_cut_short)
         link.stop(COMPLETED if is_complete else Ending(f"{side.party}_closed", side.party))
         return True
     return False
@@ -82,4 +82,4 @@ def _pass_last_words(link: Link) -> None:
         link.cursor.note("server", reader.unjudged[-1], None)
     link.client.manager.write(link.server.drain())
     link.passed_farewell = True
-    link.stop(Ending("server_closed", "server") if link.cursor.awaited else COMPLETED)
+    link.stop(Ending("server_closed", "server") if link.cursor.is_unfinished else COMPLETED)

@@ -85,7 +85,7 @@ class Conversation:
         self._charged, self._progress = 0, -1
         translates = type(managers[0]).encode is not type(managers[1]).encode
         # Only bytes can be relayed. With no spec, there is nothing to withhold them for.
-        wants_mirror = settings.on_violation == "observe" or not cursor.policy.spec.states
+        wants_mirror = settings.on_violation == "observe" or cursor.policy.spec.is_blank
         withholds = translates or managers[0]._traits.on_channels or not wants_mirror
         rules = settings.rules(withholds=withholds, translates=translates)
         outlets = connections if withholds else (Outlet(), Outlet())

@@ -167,7 +167,7 @@ class Mirror(Forwarder):
 
     def _ending(self, party: str) -> Ending:
         cursor, said = self.owner.cursor, self.judge.ending
-        if self.is_judging and cursor.policy.spec.states and not cursor.awaited:
+        if self.is_judging and cursor.policy.spec.states and not cursor.is_unfinished:
             return COMPLETED
         return (
             said

@@ -14,7 +14,7 @@ from pstwisted.monitor.events import BranchEvent, Violation
 from pstwisted.monitor.limits import Limits
 from pstwisted.monitor.policy import choose
 
-ON_VIOLATION = ("block", "observe")
+ON_VIOLATION = ("block", "refuse", "observe")
 ON_WARNING = ("log", "close", "ban")
 BAN_TIME, MAX_BAN_TIME = 600.0, 86_400.0
 
@@ -36,8 +36,10 @@ class Rules:
     withholds: bool = True
     #: Messages are decoded and encoded, rather than passed on as they came.
     translates: bool = False
-    max_violations: int = 1
+    max_violations: float = 1
     closes_on_warning: bool = False
+    #: A refusal says what is allowed.
+    advises: bool = False
 
 
 class Enforcement:
@@ -76,11 +78,16 @@ class Settings:
             raise InputError(f"max-violations must be 1 or more, not {self.max_violations}")
 
     def rules(self, *, withholds: bool, translates: bool) -> Rules:
-        closes = self.on_warning != "log"
+        closes, refuses = self.on_warning != "log", self.on_violation == "refuse"
         key = (withholds, translates)
         if key not in self._rules:
             self._rules[key] = Rules(
-                self.limits, withholds, translates, self.max_violations, closes
+                self.limits,
+                withholds,
+                translates,
+                math.inf if refuses else self.max_violations,
+                closes,
+                refuses,
             )
         return self._rules[key]
 

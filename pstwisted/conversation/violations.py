@@ -5,6 +5,7 @@ from __future__ import annotations
 from pstwisted.conversation.link import Link
 from pstwisted.conversation.side import Side, Stream
 from pstwisted.language.automaton import Branch
+from pstwisted.monitor.advice import advice
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import FramingError, Message, PlainTextExpected, StrayLine
 from pstwisted.monitor.recording import breach_fields
@@ -33,6 +34,8 @@ def reject(
     refusal = None
     if message and goes_on and rules.withholds:
         in_batch = message._control and message._control.batch_start is not None
+        if rules.advises:
+            message.advice = advice(cursor, breach, message, manager._spelt)
         refusal = None if in_batch else manager.refusal(message, breach.reason)
     if recorder := cursor.recorder:
         more = breach_fields(breach, index, refused=refusal is not None)

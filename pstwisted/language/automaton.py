@@ -10,6 +10,7 @@ from pathlib import PurePath
 
 from pstwisted.language.assertions import Assertion
 from pstwisted.language.directives import OTHER_PARTY, Directives, Party
+from pstwisted.language.labels import fold, written
 from pstwisted.language.probability import Probability
 from pstwisted.language.sorts import Sort
 from pstwisted.language.source import Place, Source
@@ -62,7 +63,7 @@ class Branch:
     probability_span: tuple[int, int] = field(repr=False)
 
     def __str__(self) -> str:
-        return f"{self.label}({', '.join(map(str, self.params))})"
+        return f"{written(self.label)}({', '.join(map(str, self.params))})"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -115,6 +116,8 @@ class Spec:
     anytime: tuple[State, ...] = field(repr=False)
     #: Remarks that are no errors, each starting with its place.
     notes: tuple[str, ...] = field(repr=False)
+    #: The labels that match only their exact name.
+    quoted: frozenset[str] = field(default=frozenset(), repr=False)
 
     @property
     def name(self) -> str:
@@ -135,7 +138,25 @@ class Spec:
 
     @cached_property
     def labels(self) -> frozenset[str]:
-        return frozenset(branch.label for branch in self.branches)
+        """Those that it names, in a branch or as forbidden."""
+        return frozenset(branch.label for branch in self.branches).union(self.forbidden)
+
+    @cached_property
+    def forbidden(self) -> dict[str, Place]:
+        return {word.text: word.place for word in reversed(self.directives.forbid)}
+
+    @cached_property
+    def guarded(self) -> dict[str, str]:
+        """By their folded form, the labels of which no other spelling may pass."""
+        return {fold(label): label for label in (*sorted(self.quoted), *self.forbidden)}
+
+    @cached_property
+    def is_blank(self) -> bool:
+        """It says nothing, so messages can only be recorded."""
+        return not (self.states or self.directives.allows_others)
+
+    def written(self, label: str) -> str:
+        return written(label, label in self.quoted)
 
     @cached_property
     def has_secrets(self) -> bool:

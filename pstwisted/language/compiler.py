@@ -10,6 +10,7 @@ from pstwisted.language.automaton import Branch, Param, Spec, State
 from pstwisted.language.directives import parse_directives
 from pstwisted.language.expressions import parse_expression, with_null
 from pstwisted.language.grammar import STRING
+from pstwisted.language.labels import QuotedLabel, written
 from pstwisted.language.parser import parse_definitions
 from pstwisted.language.patterns import SECONDS, written_pattern
 from pstwisted.language.probability import (
@@ -23,7 +24,7 @@ from pstwisted.language.secrets import is_secret_name
 from pstwisted.language.sortcheck import check_assertions
 from pstwisted.language.sorts import SORTS, TEXT_SORTS, Sort
 from pstwisted.language.source import Source, SpecError
-from pstwisted.language.syntax import Action, Choice, Parameter, Word
+from pstwisted.language.syntax import Action, Choice, Definition, End, Parameter, Word
 
 MAX_NESTING = 200
 
@@ -48,7 +49,7 @@ class _Compiler:
         self.source = source
         self.max_nesting = max_nesting
         self.directives, start = parse_directives(source)
-        self.definitions = parse_definitions(source, start, max_nesting)
+        self.definitions = self.read_definitions(start)
         self.resolver = Resolver(self.definitions)
         self.brackets: dict[Action, _Brackets] = {}
         self.notes: dict[str, str] = {}
@@ -58,6 +59,27 @@ class _Compiler:
             self.check_choice(choice)
         self.anytime = self.anytime_choices()
         self.live = self.live_variables()
+
+    def read_definitions(self, start: int) -> list[Definition]:
+        places = self.directives.places
+        if start < len(self.source.text) or not places.keys() & {"allow", "forbid"}:
+            return parse_definitions(self.source, start, self.max_nesting)
+        if "allow" not in places:
+            problem = "with no definitions, nothing would be allowed; add the line: allow others"
+            raise SpecError(places["forbid"], problem)
+        return [Definition(Word("end", places["allow"]), End())]
+
+    def quoted_labels(self) -> frozenset[str]:
+        """It also refuses a label that is both forbidden and allowed."""
+        labels = [action.label for choice in self.resolver.choices for action in choice.actions]
+        forbidden = {word.text: word.place for word in self.directives.forbid}
+        for word in labels:
+            if place := forbidden.get(word.text):
+                problem = f"line {place.line} forbids this label; remove it there, or this branch"
+                raise SpecError(word.place, problem)
+        return frozenset(
+            w.text for w in (*labels, *self.directives.forbid) if type(w) is QuotedLabel
+        )
 
     def anytime_choices(self) -> list[Choice]:
         bodies = {definition.name.text: definition.body for definition in self.definitions}
@@ -109,8 +131,9 @@ class _Compiler:
                 raise SpecError(
                     action.direction.place,
                     f"'{pair[1]}' inside {pair[0]}{{…}}, which holds only '{mark}' branches; "
-                    f"write {mark}{action.label.text}, or open the choice with {opener}{{. "
-                    "A message that may come out of turn belongs in an anytime definition",
+                    f"write {mark}{written(action.label.text)}, or open the choice with "
+                    f"{opener}{{. A message that may come out of turn belongs in an anytime "
+                    "definition",
                 )
             _distinct([name for name, *_ in action.params], "payload", "message")
             self.brackets[action] = self.read_brackets(action)
@@ -182,7 +205,15 @@ class _Compiler:
         check_assertions(ordered, [*ordered[:1], *anytime])
         self.check_secrets()
         self.mention_backtracking(ordered)
-        return Spec(self.source, self.directives, ordered, end, anytime, tuple(self.notes.values()))
+        return Spec(
+            self.source,
+            self.directives,
+            ordered,
+            end,
+            anytime,
+            tuple(self.notes.values()),
+            self.quoted_labels(),
+        )
 
     def branch(
         self,

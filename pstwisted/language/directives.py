@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 from pstwisted.errors import did_you_mean, one_of
 from pstwisted.language.grammar import NAME, SPACE
+from pstwisted.language.labels import QUOTED, unquoted, written
 from pstwisted.language.source import Place, Source, SpecError
 from pstwisted.language.syntax import Word
 
@@ -25,6 +26,8 @@ _KNOWN = [
     "scope",
     "secret",
     "anytime",
+    "allow",
+    "forbid",
 ]
 #: The protocol that each directive of the wire format is for.
 _PROTOCOL_OF = {
@@ -38,6 +41,9 @@ _FREE_TEXT = re.compile(
     r"""(routes?|label-field)[^\S\n]+("[^"\n]+"|[^\s=#][^\n]*?)(?=[^\S\n]+(?:#|//)|\s*?$)""",
     re.MULTILINE,
 )
+#: A definition may have one of these names, so they are directives only if no ``=`` follows.
+_RULE = re.compile(r"(allow|forbid)(?!\w)(?!(?:\s|(?:#|//).*)*=)[^\S\n]*")
+_LISTED = re.compile(rf"({NAME}|{QUOTED})[^\S\n]*(?:(,\s*)|(?=#|//|\n|\Z))")
 _DIRECTIVE = re.compile(rf"({NAME}(?:-\w+)?)[^\S\n]+([\w.][^\n#/=(){{}}!?]*)(?=#|//|\n|\Z)")
 
 
@@ -59,6 +65,8 @@ class Directives:
     secret: tuple[str, ...] = ()
     #: The definitions whose first messages may come in any state.
     anytime: tuple[Word, ...] = ()
+    allows_others: bool = False
+    forbid: tuple[Word, ...] = ()
 
 
 def is_scope(text: str) -> bool:
@@ -73,6 +81,10 @@ def parse_directives(source: Source) -> tuple[Directives, int]:
     while True:
         blank = _BLANK.match(source.text, offset)
         offset = blank.end() if blank else offset
+        if rule := _RULE.match(source.text, offset):
+            places.setdefault(rule[1], Place(source, offset))
+            offset = (_allow if rule[1] == "allow" else _forbid)(source, rule.end(), values)
+            continue
         line = _FREE_TEXT.match(source.text, offset) or _DIRECTIVE.match(source.text, offset)
         if line is None or line[1] == "rec":
             return _directives(values, places), offset
@@ -96,6 +108,32 @@ def parse_directives(source: Source) -> tuple[Directives, int]:
         places[name] = Place(source, line.start(2))
         values[name] = _value(name, line[2].strip(), places[name])
         offset = line.end()
+
+
+def _allow(source: Source, offset: int, values: dict[str, Any]) -> int:
+    word = _LISTED.match(source.text, offset)
+    if not word or word[1] != "others" or word[2]:
+        problem = "write allow others; to allow one message, give it a branch"
+        raise SpecError(Place(source, offset), problem)
+    values["allows_others"] = True
+    return word.end()
+
+
+def _forbid(source: Source, offset: int, values: dict[str, Any]) -> int:
+    while label := _LISTED.match(source.text, offset):
+        word = Word(label[1], Place(source, offset))
+        values["forbid"] = (*values.get("forbid", ()), unquoted(word) if '"' in word.text else word)
+        offset = label.end()
+        if not label[2]:
+            return offset
+    text = re.split(r"[,#\n]", source.text[offset : offset + 200])[0].strip()
+    if bare := re.fullmatch(rf"[!?]?({NAME}|{QUOTED})(\(.*)?", text):
+        fix = f"forbid {bare[1]}"
+    elif text and " " not in text:
+        fix = "forbid " + written(text.strip("\"'"), True)
+    else:
+        fix = 'forbid Flushall, "admin.reset"'
+    raise SpecError(Place(source, offset), f"forbid takes labels with commas between them: {fix}")
 
 
 def _directives(values: dict[str, Any], places: dict[str, Place]) -> Directives:

@@ -4,6 +4,7 @@ from typing import Any
 
 from pstwisted.errors import one_of
 from pstwisted.language.grammar import NAME, SPACE, STRING, Grammar, rule
+from pstwisted.language.labels import QUOTED, unquoted
 from pstwisted.language.source import Source, SpecError
 from pstwisted.language.syntax import (
     Action,
@@ -22,6 +23,7 @@ _TOKEN_NAMES = {
     "REC": "'rec'",
     "END": "'end'",
     "BRACKET": "'['",
+    "QUOTED": "a quoted label",
     "$end": "the end of the file",
 }
 
@@ -36,7 +38,7 @@ BRACKET = _bracket(depth=6)
 
 
 class _SpecGrammar(Grammar):
-    tokens = ("NAME", "REC", "END", "BRACKET")
+    tokens = ("NAME", "REC", "END", "BRACKET", "QUOTED")
     literals = "=.,:(){}+&!?"
     start = "definitions"
 
@@ -47,6 +49,10 @@ class _SpecGrammar(Grammar):
     @rule(NAME)
     def t_NAME(self, token: Any) -> Any:
         token.type = {"rec": "REC", "end": "END"}.get(token.value, "NAME")
+        return token
+
+    @rule(QUOTED)
+    def t_QUOTED(self, token: Any) -> Any:
         return token
 
     @rule(BRACKET)
@@ -104,8 +110,8 @@ class _SpecGrammar(Grammar):
     def p_inner(self, p: Any) -> None:
         p[0] = p[2]
 
-    @rule("""action : '!' word payloads brackets then
-                    | '?' word payloads brackets then""")
+    @rule("""action : '!' label payloads brackets then
+                    | '?' label payloads brackets then""")
     def p_action(self, p: Any) -> None:
         params, closer = p[3]
         p[0] = Action(p[1], p[2], params, closer.end, p[4], p[5])
@@ -121,7 +127,12 @@ class _SpecGrammar(Grammar):
     def p_param(self, p: Any) -> None:
         p[0] = Parameter(p[1], p[4 if p[2].text == "?" else 3], optional=len(p) == 5)
 
-    @rule("""word : NAME
+    @rule("label : QUOTED")
+    def p_quoted(self, p: Any) -> None:
+        p[0] = unquoted(p[1])
+
+    @rule("""label : word
+             word : NAME
                   | REC
                   | END""")
     def p_word(self, p: Any) -> None:
@@ -136,6 +147,8 @@ class _SpecGrammar(Grammar):
                 unclosed.pop()
         if not seen:
             return SpecError(found.place, "expected a definition, such as: S = !Hello().end")
+        if found.text in ('"', "'") and seen[-1].text in ("!", "?"):
+            return SpecError(found.place, 'a label is quoted with a pair of ", as in !"get_item"()')
         if found.text == "[":
             return SpecError(found.place, "this '[' is not closed, or a quote inside it is not")
         if not found.text and unclosed:

@@ -12,6 +12,7 @@ Names with an underscore are for the monitor, and not for subclasses.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from twisted.internet.defer import Deferred
@@ -80,6 +81,10 @@ class ConnectionManager(LineReceiver):
         self._message_reader, self._outlet = Reader(self), _NOWHERE
         self.line_mode = cls.line_mode  # Python finds an instance's attributes fastest.
         return self
+
+    def __init_subclass__(cls) -> None:
+        if "refusal" in vars(cls) and not cls._traits.on_channels:
+            cls._traits = replace(cls._traits, refuses=True)
 
     def _attach(self, party: Party, spec: Spec, limits: Limits) -> None:
         """Tell the manager whom it faces. This comes before any bytes."""
@@ -171,6 +176,10 @@ class ConnectionManager(LineReceiver):
         None says that the conversation cannot go on without that message.
         """
         return b""
+
+    def _spelt(self, label: str) -> str:
+        """The name by which a client knows the label."""
+        return label
 
     def has_farewell(self) -> bool:
         """Whether what the party sent out of turn, as `peek` shows it, is a farewell."""

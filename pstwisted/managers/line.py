@@ -3,47 +3,19 @@
 from functools import lru_cache
 
 from pstwisted.language.automaton import Spec
+from pstwisted.language.labels import LONGEST
 from pstwisted.language.sorts import to_wire
 from pstwisted.managers.base import ConnectionManager
+from pstwisted.managers.names import known_labels, unknown_labels
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.traits import Traits
 
-_LONGEST_LABEL = 40
 _NO_NAMES: frozenset[str] = frozenset()
 
 
-@lru_cache(maxsize=16)
-def _labels_by_word(spec: Spec) -> dict[str, tuple[str, ...]]:
-    labels: dict[str, tuple[str, ...]] = {}
-    for label in sorted(spec.labels):
-        labels[label.casefold()] = (*labels.get(label.casefold(), ()), label)
-    return labels
-
-
-def best_spelt(spec: Spec, twins: tuple[str, ...], *spellings: str) -> tuple[str, ...]:
-    """Of labels that all match a name loosely, those that the name offers.
-
-    One with the name's own spelling shuts out the others that go the same way. With no such label,
-    two that stand in one choice are both wrong.
-    """
-    if len(twins) < 2:
-        return twins
-    branches = [branch for branch in spec.branches if branch.label in twins]
-    offered: set[str] = set()
-    for sends in (True, False):
-        theirs = [branch for branch in branches if branch.state.sends is sends]
-        labels = {branch.label for branch in theirs}
-        if exact := [spelling for spelling in spellings if spelling in labels]:
-            offered.add(exact[0])
-        elif len({branch.state for branch in theirs}) == len(theirs):
-            offered |= labels
-    return tuple(sorted(offered, key=lambda label: (label not in spellings, twins.index(label))))
-
-
-def unknown_labels(spec: Spec, label: str) -> tuple[str, ...]:
-    """What to call a word that the spec lacks. Where there are secrets, it may be one."""
-    sayable = label.isidentifier() and len(label) <= _LONGEST_LABEL and not spec.has_secrets
-    return (label, "Other") if sayable and label not in spec.labels else ("Other",)
+@lru_cache(maxsize=1024)
+def _known(spec: Spec, word: str) -> tuple[str, ...]:
+    return known_labels(spec, word, str.casefold, word.capitalize())
 
 
 def hidden_break(line: bytes) -> str | None:
@@ -67,13 +39,11 @@ class LineManager(ConnectionManager):
     def lineReceived(self, line: bytes) -> None:
         first, *rest = line.rstrip(b"\r").split(None, 1) or [b""]
         word = first.decode("utf-8", "replace")
-        labels = _labels_by_word(self.spec).get(word.casefold())
-        if labels and len(labels) > 1:
-            labels = best_spelt(self.spec, labels, word, word.capitalize())
-        if labels:
+        if labels := _known(self.spec, word) if len(word) <= LONGEST else ():
             message = self.deliver(labels, rest[0] if rest else b"")
-        elif self.spec.states:
-            message = self.deliver(unknown_labels(self.spec, word), lambda _: (line,))
+        elif not self.spec.is_blank:
+            labels = unknown_labels(self.spec, word)
+            message = self.deliver(labels, lambda _: (line,))
         else:
             labels = unknown_labels(self.spec, word.capitalize())
             message = self.deliver(labels, rest[0] if rest else b"")
@@ -86,4 +56,6 @@ class LineManager(ConnectionManager):
         values = [to_wire(value) for value in message.payload.values()]
         if any(len(value.split()) != 1 for value in values[:-1]):
             raise ValueError("only the last payload may be empty or hold spaces")
-        return one_line(message.label.upper(), *values)
+        return one_line(
+            message.label if message.label in self.spec.quoted else message.label.upper(), *values
+        )

@@ -94,6 +94,7 @@ def require_offered(spec: Spec, role: Party, party: Party, manager: ManagerClass
         for base in manager.__mro__
     ):
         return
+    _require_forbidden_offered(spec, manager)
     for branch in spec.branches:
         if branch.state.sender(role) == party and (
             why := manager.why_not_offered(branch.label, party)
@@ -102,6 +103,15 @@ def require_offered(spec: Spec, role: Party, party: Party, manager: ManagerClass
                 f"no {manager.protocol_name} message of the {party} has the label {branch.label}"
             )
             raise SpecError(branch.place, f"{problem}: {why}")
+
+
+def _require_forbidden_offered(spec: Spec, manager: ManagerClass) -> None:
+    for label, place in spec.forbidden.items():
+        client, server = (manager.why_not_offered(label, party) for party in OTHER_PARTY)
+        if client and server:
+            raise SpecError(
+                place, f"no {manager.protocol_name} message has the label {label}: {client}"
+            )
 
 
 def require_pooled_name(policy: Policy, manager: ManagerClass) -> None:

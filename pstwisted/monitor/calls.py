@@ -32,6 +32,9 @@ class Calls(Position):
         if exchange.before:
             state, variables = self.state, self.variables
         step = self.policy.tables[party][state.id][message.labels] if state else UNJUDGED
+        if step is None and self.allows_others:
+            # A message that only has the id may be a request of the other party's own.
+            step = UNJUDGED if message.answers or party == "server" else None
         if exchange.is_slip:
             kind = self.traits.reply_kind
             step = UNJUDGED if not step or (kind and kind(message) is Reply.REFUSAL) else step
@@ -75,19 +78,21 @@ class Calls(Position):
         exchanges = self.exchanges
         assert exchanges
         if message.id is not None:
-            key = (party, message.id)
-            if key in exchanges.pending:
-                raise Breach("label", "its id is that of a request which still awaits its answer")
-            if key in exchanges.cancelled:
-                raise Breach(
-                    "label", "its id is that of a cancelled request, which may be answered"
-                )
-            exchanges.require_room(party)
+            self._check_id(party, message)
         elif self.traits.answer_labels and not exchange and self._is_answer(branch.next, party):
             if exchanges.holder is None:
                 raise Breach("label", "it has no id, but the spec gives it an answer")
         elif exchange and exchange.state in self.policy.spec.anytime and not self._ends(branch):
             exchanges.require_room(party)
+
+    def _check_id(self, party: Party, request: Message) -> None:
+        exchanges, key = self.exchanges, (party, request.id)
+        assert exchanges
+        if key in exchanges.pending:
+            raise Breach("label", "its id is that of a request which still awaits its answer")
+        if key in exchanges.cancelled:
+            raise Breach("label", "its id is that of a cancelled request, which may be answered")
+        exchanges.require_room(party)
 
     def _is_answer(self, state: State, requester: Party) -> bool:
         """Whether all that can come in that state is an answer to the requester."""

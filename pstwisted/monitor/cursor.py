@@ -12,13 +12,13 @@ from dataclasses import replace
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.monitor.exchanges import Exchange
 from pstwisted.monitor.message import Message
-from pstwisted.monitor.outcomes import Outcomes
+from pstwisted.monitor.others import Others
 from pstwisted.monitor.recovery import Recovery, states_after_label
-from pstwisted.monitor.steps import UNJUDGED, Step
+from pstwisted.monitor.steps import OTHER, UNJUDGED, Step
 from pstwisted.monitor.variables import NO_VARIABLES, Breach
 
 
-class Cursor(Outcomes):
+class Cursor(Others):
     def locate(self, party: Party, message: Message, may_wait: bool = True) -> Step | None:
         """The step that the message takes; None if it has to wait for the other party."""
         if message._control and message._control.aside:
@@ -27,7 +27,9 @@ class Cursor(Outcomes):
             step = self._after_slip(party, message, self.recovery)
         else:
             step = self.policy.tables[party][self.state.id][message.labels]
-        if self.exchanges or message.id is not None:
+        if self.policy.checks_names and (other := self._as_other(party, message, step)):
+            step = other
+        elif self.exchanges or message.id is not None:
             step = self._among_calls(party, message, step)
         if step is None:
             step = self._without_branch(party, message, may_wait)
@@ -38,6 +40,8 @@ class Cursor(Outcomes):
     def advance(self, party: Party, message: Message, step: Step) -> None:
         """Take the step."""
         self.note(party, message, step.branch)
+        if self.allows_others:
+            self._advance_among_others(party, message, step)
         if self.exchanges:
             self._advance_calls(party, message, step)
         else:
@@ -96,6 +100,12 @@ class Cursor(Outcomes):
                 self._go_on(party, message, step)
             elif branch and self.possibilities:
                 self._take_late(exchange, message.labels, step.variables)
+            elif (
+                self.allows_others
+                and exchange.state
+                and not self._leaves_unknown(message, exchange)
+            ):
+                self._take_late(exchange, (), step.variables)
         elif self._leaves_unknown(message, exchange):
             exchanges.remove(exchange)
             self._go_on_without_answer(OTHER_PARTY[party], exchange)
@@ -114,7 +124,9 @@ class Cursor(Outcomes):
         # An answer cannot come while the batch that holds its request is being held.
         if holder and control and control.batch_start is not None:
             may_wait &= holder.opened <= control.batch_start
-        if self.exchanges is None:
+        if self.allows_others and not self.is_paired:
+            is_due = self.turn == other and not self.policy.turns[party].isdisjoint(message.labels)
+        elif self.exchanges is None:
             is_due = party == "client" and bool(self.recovery and self.recovery.awaits_reply())
         elif answered := self.exchanges.answered_by(party, message):
             state = self._state_of(answered)
@@ -134,7 +146,13 @@ class Cursor(Outcomes):
 
     def slip(self, breach: Breach, message: Message, *, withheld: bool) -> None:
         """Go on after the client's message was at fault."""
-        if self.possibilities and withheld:
+        if withheld and (self.possibilities or self.allows_others):
+            return
+        if self.allows_others and not message.answers:
+            if message.id is None:  # It has reached the server, which will answer it.
+                self._advance_among_others("client", message, OTHER)
+            else:
+                self._open_exchanges.add(Exchange(None, is_slip=True), ("client", message.id))
             return
         self.possibilities = None
         branch, before = breach.branch, self.recovery

@@ -14,7 +14,7 @@ from pstwisted.stats.tally import is_too_often
 
 FORMAT_VERSION = 1
 
-VIOLATION_REASONS = ("label", "payload", "assertion", "framing")
+VIOLATION_REASONS = ("label", "payload", "assertion", "framing", "forbidden")
 STOP_REASONS = ("tls", "upgrade", "violation", "limit", "error")
 END_REASONS = (
     "completed",

@@ -22,7 +22,7 @@ class FreeCursor(Cursor):
         super().use_protocol(traits, max_pending)
         self._replies = None if traits.answer_labels else traits.reply_kind
         self._next: Party = "server" if traits.greets else "client"
-        self.is_free = not self.policy.spec.states
+        self.is_free = self.policy.spec.is_blank
 
     def let_go(self, party: Party, message: Message) -> None:
         """Stop following the spec, after that message."""
@@ -36,7 +36,7 @@ class FreeCursor(Cursor):
 
     @property
     def is_regular(self) -> bool:
-        return not (self.is_free or self.recovery)
+        return not self.is_free and super().is_regular
 
     def speakers(self) -> tuple[Party, ...]:
         if not self.is_free:

@@ -226,6 +226,10 @@ class Message:
     secret = False
     #: What a violation may show of it, where that is less than its first line.
     quote: bytes | None = None
+    #: Its method, tool or type as it is spelt on the wire, where labels match that loosely.
+    _name: str | None = None
+    #: Under ``refuse``, on a message that is being refused: what to tell its sender.
+    advice: str | None = None
     #: The login name that it gives, in a protocol that has one.
     login: bytes | None = None
 

@@ -29,15 +29,19 @@ class Outcomes(Calls):
         if news is None or news.task is None or not answer.answers:
             return bool(news and news.oversize)
         state = self._state_of(exchange)
-        return "ToolError" in state.by_label and not self.policy.onward[state.id]
+        return (self.allows_others or "ToolError" in state.by_label) and not self.policy.onward[
+            state.id
+        ]
 
     def _answer_in_every(self, party: Party, message: Message, exchange: Exchange) -> Step | None:
         """An answer rules out the possibilities that have no branch for it."""
         tables, steps = self.policy.tables[party], []
         for each in self.possibilities or ():
-            if step := tables[each.state.id][message.labels] if each.before else UNJUDGED:
-                steps.append(_from(each, step.within(exchange, each.variables)))
-        return _led_by(next((step for step in steps if step.branch), None), steps)
+            step = tables[each.state.id][message.labels] if each.before else UNJUDGED
+            if step or self.allows_others:
+                steps.append(_from(each, (step or UNJUDGED).within(exchange, each.variables)))
+        leaders = [step for step in steps if step.branch] or steps[: self.allows_others]
+        return _led_by(leaders[0] if leaders else None, steps)
 
     def _in_every(self, party: Party, message: Message) -> Step | None:
         """The caller's message must fit every possibility. The other party's rules some out."""
@@ -75,6 +79,8 @@ class Outcomes(Calls):
     def _moved(self, party: Party, message: Message, step: Step) -> Possibility:
         start, branch, variables = step.possibility, step.branch, step.variables
         assert start and variables
+        if branch is None and start.before and step.exchange:
+            return Possibility(*start.before, None, start.assumes)
         if branch is None or branch.state is not start.state:
             return start
         after = start.after(branch, variables)
@@ -102,6 +108,7 @@ class Outcomes(Calls):
         self._may_be(without_answer(known, call, self.traits.answer_labels))
 
     def _take_late(self, call: Exchange, labels: tuple[str, ...], payloads: Variables) -> None:
+        """With no ``labels``, the answer had no branch, so it is as if the call never ran."""
         if self.possibilities:
             self._may_be(with_late_answer(self.possibilities, call, labels, payloads))
 
@@ -136,6 +143,8 @@ class Outcomes(Calls):
                 step = step.bound(call.variables, outcome)
                 if step.verify_at_once(outcome, self.policy.helpers) and step.variables:
                     self._take_late(call, outcome.labels, step.variables)
+        elif self.allows_others:
+            self._take_late(call, (), NO_VARIABLES)
 
 
 def _from(possibility: Possibility, step: Step) -> Step:

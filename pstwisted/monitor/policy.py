@@ -14,6 +14,7 @@ from pstwisted.language.secrets import is_secret_name
 from pstwisted.language.source import SpecError
 from pstwisted.monitor.exchanges import CANCELLED
 from pstwisted.monitor.helpers import find_helpers
+from pstwisted.monitor.naming import Naming
 from pstwisted.monitor.steps import Step, StepTable
 from pstwisted.stats.interfaces import IMethod
 from pstwisted.stats.method import BranchTest, Method, Tuning
@@ -32,6 +33,7 @@ BOTH_PARTIES: tuple[Party, ...] = ("server", "client")
 #: Who is heard when the spec is at its end. Whatever they say is a violation.
 AT_END: tuple[Party, ...] = ("client", "server")
 
+_EVERY_ANSWER = {"Result", "ToolError", "InputRequired", "Error"}
 _POOL_KEY = secrets.token_bytes(32)
 
 
@@ -107,7 +109,7 @@ class Policy:
     def __init__(self, spec: Spec, **judging: Unpack[Judging]) -> None:
         for name in judging.keys() - Judging.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument {name!r}")
-        self.spec = spec
+        self.spec, allows_others = spec, spec.directives.allows_others
         self.role: Party = judging.get("role") or spec.directives.role or "client"
         choose("role", self.role, tuple(OTHER_PARTY))
         self.scope = choose_scope(spec, judging)
@@ -137,18 +139,33 @@ class Policy:
         #: The same, with anyone at the end; and if messages have ids.
         self.heard = [speakers or AT_END for speakers in self.speakers]
         self.heard_with_ids = [BOTH_PARTIES] * len(self.heard)
+        #: Under ``allow others``: while an answer is due, and otherwise.
+        self.heard_for_answer: list[tuple[Party, ...]] = [("server",)] * len(self.heard)
+        self.heard_for_request = [AT_END] * len(self.heard)
         #: The labels that each party may send in some turn.
         self.turns: dict[str | None, set[str]] = {"client": set(), "server": set(), None: set()}
         for state in spec.entry.reachable():
             self.turns[state.sender(self.role)].update(state.by_label)
         #: By state id: where every branch there leads, if nothing said there matters later.
         self.onward = [*map(_onward, spec.states), None]
+        for branch in spec.branches if allows_others else ():
+            # An answer that has no branch undoes its request, unless that changes nothing.
+            is_undone = branch.state is not self.onward[
+                branch.next.id
+            ] or branch.state.live.intersection(branch.names)
+            if is_undone and not branch.next.by_label.keys() >= _EVERY_ANSWER:
+                self.onward[branch.next.id] = None
         #: By branch id, the step that takes it. By party and state id, the steps by their labels.
         self.steps = [Step.taking(branch) for branch in spec.branches]
+        #: What the spec says of a message's labels, if it has anything to say in every state.
+        self.naming = Naming(spec)
+        self.checks_names = bool(allows_others or spec.guarded)
         nothing = StepTable(spec.end, ())
         self.tables = {
             party: [
-                StepTable(state, self.steps) if state.sender(self.role) == party else nothing
+                StepTable(state, self.steps, allows_others)
+                if state.sender(self.role) == party
+                else nothing
                 for state in (*spec.states, spec.end)
             ]
             for party in OTHER_PARTY

@@ -13,11 +13,10 @@ from pstwisted.monitor.events import SessionEnded, Violation, expected_phrase
 from pstwisted.monitor.exchanges import Exchanges
 from pstwisted.monitor.history import History
 from pstwisted.monitor.message import Message
-from pstwisted.monitor.policy import BOTH_PARTIES
 from pstwisted.monitor.possibilities import Possibility
 from pstwisted.monitor.recovery import Recovery
 from pstwisted.monitor.traits import Traits
-from pstwisted.monitor.variables import NO_VARIABLES, Breach
+from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
 
 
 class Position(History):
@@ -40,8 +39,21 @@ class Position(History):
         #: The first violation, and how many there have been.
         self.violation: Violation | None = None
         self.violations = 0
+        #: Under ``allow others``, with no ids: how many answers to others are due; and while a
+        #: request that the spec names is being answered, the state and variables before it.
+        self.owed = 0
+        self.before: tuple[State, Variables] | None = None
+        self.allows_others = policy.spec.directives.allows_others
         if traits.answer_labels:
             self._pair()
+        elif self.allows_others:
+            self.owed = int(traits.greets and self.turn != "server")
+            self._listen()
+
+    def _listen(self) -> None:
+        if not self.is_paired:
+            is_due = self.before or (self.owed and self.traits.takes_turns)
+            self.heard = self.policy.heard_for_answer if is_due else self.policy.heard_for_request
 
     def _pair(self) -> Exchanges:
         self.is_paired, self.heard = True, self.policy.heard_with_ids
@@ -55,8 +67,8 @@ class Position(History):
 
     def speakers(self) -> tuple[Party, ...]:
         """The parties whose next message can be judged now. At the end there are none."""
-        if self.is_paired:
-            return BOTH_PARTIES
+        if self.is_paired or self.allows_others:
+            return self.heard[self.state.id]
         return self.recovery.speakers if self.recovery else self.policy.speakers[self.state.id]
 
     @property
@@ -69,9 +81,18 @@ class Position(History):
     @property
     def awaited(self) -> Party | None:
         """The party that has to speak next; None when the conversation is over."""
+        return self._owing or ("client" if self.allows_others else None)
+
+    @property
+    def _owing(self) -> Party | None:
         exchanges = self.exchanges
         owing = exchanges.owing(self.policy.role) if exchanges and not exchanges.holder else None
-        return owing or self.turn
+        return owing or ("server" if self.owed and self.traits.takes_turns else self.turn)
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether it would be wrong to call it completed. With no definitions, it always would."""
+        return bool(self._owing or (self.allows_others and not self.policy.spec.states))
 
     def retained(self) -> int:
         """About how many bytes its payloads and its remembered requests take."""
@@ -82,6 +103,8 @@ class Position(History):
 
     def _misfit(self, party: Party, message: Message, state: State) -> Breach:
         detail, turn = expected_phrase(tuple(state.by_label)), state.sender(self.policy.role)
+        if self.allows_others and not state.branches:
+            detail = "the spec allows it no more"
         is_turn = turn in (party, None)
         breach = Breach("label", detail if is_turn else f"it is the {turn}'s turn; {detail}")
         breach.state = state
@@ -123,7 +146,7 @@ class Position(History):
             expected=tuple(state.by_label),
             got=got,
             choice=state.name,
-            place=str(branch.place if branch else self._place(state)),
+            place=str(branch.place if branch else breach.place or self._place(state)),
             detail=breach.detail,
             request=breach.request,
             recent=tuple(f"{b.state.sender(role)}:{b.label}" for b in self.recent),
@@ -133,7 +156,7 @@ class Position(History):
         )
         self.violation = self.violation or violation
 
-    def can_go_on(self, party: Party, breach: Breach, message: Message | None, most: int) -> bool:
+    def can_go_on(self, party: Party, breach: Breach, message: Message | None, most: float) -> bool:
         """Whether a breach that was just reported is a slip, with ``most`` violations allowed."""
         if breach.is_stray:
             return party == "server" and self.violations < most

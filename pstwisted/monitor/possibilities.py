@@ -67,7 +67,9 @@ def with_late_answer(
 
     def agrees(each: Possibility) -> bool:
         assumed = each.assumes.get(call)
-        return assumed is None or any(a and a.state.branch_for(labels) is a for a in assumed)
+        return assumed is None or any(
+            a.state.branch_for(labels) is a if a else not labels for a in assumed
+        )
 
     def filled(each: Possibility) -> Possibility:
         assumes = {other: assumed for other, assumed in each.assumes.items() if other is not call}

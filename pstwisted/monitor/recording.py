@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 from pstwisted.language.automaton import Branch
 from pstwisted.language.directives import Party
+from pstwisted.language.labels import LONGEST
 from pstwisted.language.secrets import REDACTED, scrub
 from pstwisted.language.sorts import Sort, convert, to_wire
 from pstwisted.monitor import payloads
@@ -83,7 +84,7 @@ class Recorder:
         """Keep a message for `catch_up`, with what would have changed by then."""
         if self._held:
             self.flush()
-        if index <= 1 or not self._policy.spec.states:
+        if index <= 1 or self._policy.spec.is_blank:
             sketch = self._sketch[party](index <= 1)
             more = {key: value for key, value in sketch.items() if value} | (more or {})
         self._noted.append((party, message, branch, index, pool, time, more))
@@ -164,9 +165,12 @@ def _details(message: Message, branch: Branch | None, policy: Policy) -> dict[st
             _add_payload(details, branch, message)
         except payloads.PayloadError:
             details.pop("payload", None)
-    elif not policy.spec.states:
+    elif policy.spec.is_blank:
         # With no spec to say what is secret, give only the names and sorts of the payloads.
         details["sorts"] = _sorts(message)
+    name = message._name
+    if name and len(name) <= LONGEST and not message.secret:
+        details["name"] = scrub(name)
     if message.id is not None:
         details["id"] = message.id
         if message.answers is not None:

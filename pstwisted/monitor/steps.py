@@ -91,19 +91,23 @@ class Step:
 
 
 UNJUDGED = Step.taking(None)
+#: The step of a message that ``allow others`` lets by.
+OTHER = Step.taking(None)
 ALWAYS_READS: Mapping[frozenset[str] | None, bool] = defaultdict(lambda: True)
 
 
 class StepTable(dict[tuple[str, ...], Step | None]):
     """For the labels that a message offers: its step in one state, if it has any."""
 
-    __slots__ = ("_state", "_steps")
+    __slots__ = ("_is_strict", "_state", "_steps")
 
-    def __init__(self, state: State, steps: Sequence[Step]) -> None:
-        self._state, self._steps = state, steps
+    def __init__(self, state: State, steps: Sequence[Step], is_strict: bool = False) -> None:
+        """If it ``is_strict``, ``Result`` means success only."""
+        self._state, self._steps, self._is_strict = state, steps, is_strict
 
     def __missing__(self, labels: tuple[str, ...]) -> Step | None:
-        branch = self._state.branch_for(labels)
+        is_failure = self._is_strict and labels[1:] == ("Result",)
+        branch = self._state.branch_for(labels[:1] if is_failure else labels)
         step = self._steps[branch.id] if branch else None
         if len(self) < _MOST_REMEMBERED:
             self[labels] = step

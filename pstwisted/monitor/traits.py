@@ -40,6 +40,14 @@ class Traits:
     on_channels: bool = False
     takes_any_ids: bool = False
 
+    #: Its manager can answer in the server's place, so each request has an answer.
+    refuses: bool = False
+
+    @property
+    def takes_turns(self) -> bool:
+        """Whether a request has to wait for the answer to the one before it."""
+        return bool(self.reply_kind or self.refuses)
+
     @property
     def carries_ids(self) -> bool:
         """Whether ``encode`` writes a message's id, so that calls can overlap in translation."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from pstwisted.language.assertions import EARLY, Helpers
 from pstwisted.language.automaton import Branch, State
+from pstwisted.language.source import Place
 from pstwisted.monitor import payloads
 from pstwisted.monitor.helpers import Undecided
 from pstwisted.monitor.message import Message
@@ -22,12 +23,21 @@ class Breach(Exception):
     is_consequence = False
     #: The bytes are a line that is no message, and the conversation can go on without it.
     is_stray = False
+    #: The forbidden label that the message has, and where the spec forbids it.
+    label: str | None = None
+    place: Place | None = None
 
     def __init__(self, reason: str, detail: str, branch: Branch | None = None) -> None:
         super().__init__(detail)
         self.reason = reason
         self.detail = detail
         self.branch = branch
+
+    def again(self) -> Breach:
+        """The same fault, for another message."""
+        breach = Breach(self.reason, self.detail)
+        breach.label, breach.place = self.label, self.place
+        return breach
 
 
 def _size(value: object) -> int:

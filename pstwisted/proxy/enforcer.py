@@ -50,7 +50,7 @@ class Enforcer(Enforcement):
     def follow(self, settings: Settings) -> None:
         self._settings = settings
         self._bans = settings.on_warning == "ban"
-        self._enforces = settings.on_violation == "block"
+        self._enforces = settings.on_violation != "observe"
         others = [each for each in self._bus.reactions if each != self._react]
         self._bus.reactions = [*others, self._react] if self._bans else others
 

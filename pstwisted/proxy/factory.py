@@ -284,7 +284,7 @@ class MonitorFactory(ServerFactory):
         self, client: Connection, address: str | None, runs: object = None
     ) -> Conversation:
         session = f"{self._prefix}-{next(self._numbers)}"
-        kind = Cursor if self.policy.spec.states else FreeCursor
+        kind = FreeCursor if self.policy.spec.is_blank else Cursor
         cursor = kind(self.policy, self.bus, session, address, self._clock.seconds)
         connections = client, Connection(self._clock)
         managers = self._manager("client", runs), self._manager("server", self._upstream)

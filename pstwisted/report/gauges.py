@@ -159,7 +159,7 @@ def _checked_bounds(point: ChoicePoint, tally: Tally, position: int) -> tuple[fl
 
 
 def _is_monitored(conversation: Conversation) -> bool:
-    return conversation.forwarder.is_judging and bool(conversation.cursor.policy.spec.states)
+    return conversation.forwarder.is_judging and not conversation.cursor.policy.spec.is_blank
 
 
 def _describe(conversation: Conversation) -> dict[str, Any]:

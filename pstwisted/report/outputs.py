@@ -1,6 +1,7 @@
 """The files that the output flags ask for."""
 
 import os
+import re
 from functools import partial
 from typing import Protocol
 
@@ -58,4 +59,9 @@ class Outputs:
             self._append(TRACE, self._record, gap_mark(event.session))
 
     def _row(self, label: str, row: str) -> None:
-        self._append("csv", f"{self._csv}/{label}.csv", row, csvlog.HEADER)
+        self._append("csv", f"{self._csv}/{_file_name(label)}.csv", row, csvlog.HEADER)
+
+
+def _file_name(label: str) -> str:
+    """A quoted label may hold anything, such as ``../``."""
+    return re.sub(r"^\.|[^\w.-]", lambda found: f"%{ord(found[0]):02X}", label)[:200]

@@ -11,6 +11,10 @@ from pstwisted.language.automaton import Branch, Spec
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.language.sorts import TEXT_SORTS
 from pstwisted.managers.http.manager import HTTPManager
+from pstwisted.managers.json.fields import labels_for
+from pstwisted.managers.json.lines import JSONLinesManager
+from pstwisted.managers.json.rpc import JSONRPCManager
+from pstwisted.managers.json.rpcmessages import RESERVED
 from pstwisted.managers.registry import ManagerClass, infer_role
 from pstwisted.monitor.branchevents import bus_for
 from pstwisted.monitor.cursor import Cursor
@@ -28,6 +32,8 @@ from pstwisted.traffic.trace import Record
 
 #: Completed conversations that are kept whole, in case a message follows their end.
 _LINGERING = 1000
+#: The managers whose records have a ``name``.
+_NAMING = (JSONLinesManager, JSONRPCManager)
 _NEWS = frozenset({"may_answer_nothing", "cancels", "task", "outcome", "oversize"})
 
 
@@ -41,7 +47,7 @@ class Replay:
         judging: Judging,
         first: Record | None,
         counting: bool = False,
-        max_violations: int = 1,
+        max_violations: float = 1,
     ) -> None:
         """The ``first`` record decides the spec's role, if nothing else does."""
         self._manager = manager
@@ -68,8 +74,10 @@ class Replay:
         #: The length of each completed conversation; None for one that is over otherwise.
         self._closed: dict[str, int | None] = {}
         self._routed = manager if issubclass(manager, HTTPManager) and manager.routes else None
+        # A record with no name may be an old one, which has only the usual label for that name.
+        exact = () if issubclass(manager, _NAMING) else spec.quoted
         self._fold = lru_cache(1024)(folding(manager))
-        self._folded = {self._fold(label): label for label in spec.labels}
+        self._folded = {self._fold(label): label for label in spec.labels if label not in exact}
 
     async def run(self, records: Iterable[Record]) -> None:
         """This suspends only while a helper does."""
@@ -87,7 +95,7 @@ class Replay:
         """No more records of that conversation will come."""
         if cursor := self._open.get(session) or self._lingering.pop(session, None):
             unfinished = "shutdown" if session in self.cut else f"{cursor.awaited}_closed"
-            self._end(cursor, unfinished if cursor.awaited else "completed")
+            self._end(cursor, unfinished if cursor.is_unfinished else "completed")
         self._closed.pop(session, None)
 
     async def _take(self, record: Record) -> None:
@@ -117,7 +125,18 @@ class Replay:
 
     def _message(self, record: Record) -> Message:
         labels = tuple(record.fields.get("labels") or self._manager.offers(record.label))
-        if labels[0] not in self.policy.spec.labels:
+        if (name := record.fields.get("name")) and issubclass(self._manager, _NAMING):
+            # The recording's own label for the name gives way to this spec's.
+            kinds = (
+                x
+                for x in labels
+                if (x != name and self._fold(x) != self._fold(name)) or x in RESERVED
+            )
+            named = (
+                x for x in labels_for(self.policy.spec, name) if x not in RESERVED or x in labels
+            )
+            labels = tuple(sorted(dict.fromkeys([*named, *kinds]), key="Other".__eq__))
+        elif labels[0] not in self.policy.spec.labels:
             labels = (self._folded.get(self._fold(labels[0]), labels[0]), *labels[1:])
         fields = record.fields
         if self._routed and (request := record.request):
@@ -149,7 +168,12 @@ class Replay:
             self._repeat_fault(cursor, record, message)
             if cursor.is_farewell(party, message):
                 cursor.index += 1
-                self._end(cursor, f"{party}_closed" if cursor.turn else "completed")
+                self._end(
+                    cursor,
+                    f"{party}_closed"
+                    if cursor.turn or not cursor.policy.spec.states
+                    else "completed",
+                )
                 return
             step = cursor.locate(party, message, may_wait=False)
             assert step

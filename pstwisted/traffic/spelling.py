@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from pstwisted.managers.json.fields import fold
+from pstwisted.language.labels import fold
 from pstwisted.managers.json.lines import JSONLinesManager
 from pstwisted.managers.json.rpc import JSONRPCManager
 from pstwisted.managers.line import LineManager

@@ -29,6 +29,7 @@ _OPTIONAL: dict[str, tuple[Any, str]] = {
     "id": (str | int, "text or a whole number"),
     "cancels": (str | int, "text or a whole number"),
     "answers": (bool, "true or false"),
+    "name": (str, "text"),
     "task": (str, "text"),
     "outcome": (dict, "an object"),
     "oversize": (int, "a whole number"),

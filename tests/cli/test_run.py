@@ -211,12 +211,12 @@ class SlowReaders(Case):
 
 
 class MCP(Case):
-    def talk(self, spec, mode, work):
+    def talk(self, spec, mode, work, *flags):
         from mcp import Client, StdioServerParameters
 
         events, trace = self.directory / f"{mode}-events", self.directory / f"{mode}-trace"
         arguments = ["run", spec, "--events", events, "--record", trace, "--max-violations", 9]
-        arguments += ["--", sys.executable, EXAMPLES / "mcp_server.py"]
+        arguments += [*flags, "--", sys.executable, EXAMPLES / "mcp_server.py"]
         server = StdioServerParameters(command=str(BIN / "pstmonitor"), args=[*map(str, arguments)])
 
         async def session():
@@ -250,11 +250,26 @@ class MCP(Case):
             assert [event["event"] for event in events] == ["session_started", "session_ended"]
             assert labels[0] == opening and {"NotificationsProgress", "ToolError"} <= set(labels)
 
+    def test_a_model_can_read_a_refusal_and_put_it_right(self):
+        async def work(client):
+            for _ in range(12):
+                refused = await client.call_tool("delete", {"target": "hush"})
+            assert refused.is_error and "hush" not in refused.content[0].text
+            assert refused.content[0].text.startswith(
+                "delete is not allowed yet: call confirm first"
+            )
+            await client.call_tool("confirm", {"path": "a"})
+            assert not (await client.call_tool("delete", {"target": "a"})).is_error
+
+        for mode in ("auto", "legacy"):
+            events, _ = self.talk(EXAMPLES / "mcp-confirm.pst", mode, work, "--on-violation=refuse")
+            assert [event["event"] for event in events].count("violation") == 12
+
     def test_the_example(self):
         from mcp import MCPError
 
         async def work(client):
-            with self.assertRaisesRegex(MCPError, "Refused by policy"):
+            with self.assertRaisesRegex(MCPError, "Not allowed now"):
                 await client.call_tool("delete", {"target": "a"})
             await client.call_tool("confirm", {"path": "a"})
             assert not (await client.call_tool("delete", {"target": "a"})).is_error
@@ -263,6 +278,6 @@ class MCP(Case):
 
         events, _ = self.talk(EXAMPLES / "mcp-confirm.pst", "auto", work)
         assert [event.get("got") or event["label"] for event in events[1:-1]] == [
-            "Delete",
+            "delete",
             "ToolError",
         ]

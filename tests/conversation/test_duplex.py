@@ -43,7 +43,7 @@ class DuplexCase(Case):
             events, most = self.directory / "events", options.get("max_violations", 1)
             events.unlink(missing_ok=True)
             flags = ["--events", events, "--max-violations", most, "--role", "client"]
-            path = self.file("s.pst", spec) if "=" in spec else spec
+            path = self.file("s.pst", spec) if "=" in spec or "\n" in spec else spec
             pstmonitor("replay", path, self.trace(self.rig.records), *flags)
             replayed, live = (
                 [event | {"place": ""} for event in verdicts(each)]

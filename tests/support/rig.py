@@ -84,12 +84,12 @@ class Link:
 @cache
 def compiled(spec):
     """From its text, or the name of a bundled one."""
-    return parse_spec(spec) if "=" in spec else load_spec(spec)
+    return parse_spec(spec) if "=" in spec or "\n" in spec else load_spec(spec)
 
 
 class Rig:
     def __init__(self, spec, record=True, upstream=None, **options):
-        if isinstance(spec, str) and ("=" in spec or "/" not in spec):
+        if isinstance(spec, str) and ("=" in spec or "\n" in spec or "/" not in spec):
             spec = compiled(spec)
         self.clock = Clock()
         self.factory = MonitorFactory(spec, upstream or self, reactor=self.clock, **options)

@@ -1,5 +1,6 @@
 """HTTP/1.1. A request offers its routes, its method and ``Other``; a response its status."""
 
+import json
 import os
 import re
 from functools import partial
@@ -38,6 +39,7 @@ _REFUSALS = {
     "label": b"409 Not allowed now",
     "payload": b"400 Missing or invalid value",
     "assertion": b"403 Refused by policy",
+    "forbidden": b"403 Refused by policy",
 }
 _LIMIT_STATUS = {
     "max-line": 431,
@@ -101,6 +103,7 @@ class HTTPManager(ConnectionManager):
         return take_routes(cls.routes, method, Target(target), spec)[:2]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         cls._wants_every_line = cls.lineReceived is not HTTPManager.lineReceived
 
     def lineReceived(self, line: bytes) -> None:
@@ -138,7 +141,7 @@ class HTTPManager(ConnectionManager):
         variables, dispute = _NO_VARIABLES, None
         if self.routes:
             routes, variables, dispute = take_routes(
-                self.routes, request.method, request.target, self.spec
+                self.routes, request.method, request.target, self.spec, head
             )
             labels = (*routes, *labels)
         payload = partial(request_payload, request, variables, self.limits.max_body)
@@ -194,7 +197,7 @@ class HTTPManager(ConnectionManager):
 
     def sketch(self, is_first: bool) -> dict[str, str | None]:
         request = (
-            self._shown_request(2000) if self.party == "client" and not self.spec.states else None
+            self._shown_request(2000) if self.party == "client" and self.spec.is_blank else None
         )
         return super().sketch(is_first) | {"request": request}
 
@@ -266,7 +269,25 @@ class HTTPManager(ConnectionManager):
         if (body := self._message_reader.body) and body._go_ahead:
             return None  # After a refusal, such a client may send its body or not.
         self._owed, self._reused = False, True
-        return b"HTTP/1.1 %s\r\nContent-Length: 0\r\n\r\n" % _REFUSALS[reason]
+        status = _REFUSALS[reason]
+        if message.advice is None:
+            return b"HTTP/1.1 %s\r\nContent-Length: 0\r\n\r\n" % status
+        problem = {
+            "title": status[4:].decode(),
+            "status": int(status[:3]),
+            "detail": message.advice,
+        }
+        return self._response(status, b"application/problem+json", json.dumps(problem).encode())
+
+    def _response(self, status: bytes, kind: bytes, body: bytes) -> bytes:
+        """One of the monitor's own, to the latest request."""
+        head = b"HTTP/1.1 %s\r\nContent-Type: %s\r\nContent-Length: %d\r\n\r\n"
+        is_headless = self._request and self._request.method == b"HEAD"
+        return head % (status, kind, len(body)) + (b"" if is_headless else body)
+
+    def _spelt(self, label: str) -> str:
+        route = next((route for route in self.routes if route.label == label), None)
+        return str(route) if route else label.upper()
 
     def has_farewell(self) -> bool:
         unprompted = self.party == "server" and not self._asked

@@ -1,7 +1,7 @@
 """Route tables, which give HTTP requests their labels: ``GET /items/{id} GetItem``."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from urllib.parse import quote, unquote_to_bytes
 
@@ -10,12 +10,15 @@ from pstwisted.language.automaton import Spec
 from pstwisted.language.grammar import NAME
 from pstwisted.language.sorts import to_wire
 from pstwisted.language.source import Place, Source, SpecError
+from pstwisted.managers.http.head import Head
 from pstwisted.managers.http.target import Target
 from pstwisted.monitor.message import Ambiguous
 
 _LINE = re.compile(rf"\s*([A-Za-z-]+|\*)\s+(/\S*)\s+(?:as\s+)?({NAME})\s*")
 _VARIABLE = re.compile(rf"\{{({NAME})\}}")
 _MOST_REMEMBERED = 256
+_OVERRIDE = re.compile(rb"x[-_](http[-_])?method([-_]override)?")
+_FORMATS = (b".json", b".xml", b".html")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Template:
             values.append(value)
         return [*values, rest] if rest and all(values) else None
 
+    def __str__(self) -> str:
+        return self.fill({name: f"{{{name}}}" for name in self.names}).decode(errors="replace")
+
     def fill(self, values: dict[str, object]) -> bytes:
         pairs = zip(self.names, self.texts[1:], strict=True)
         return self.texts[0] + b"".join(to_wire(values.pop(name, "")) + t for name, t in pairs)
@@ -54,6 +60,12 @@ class Route:
     @cached_property
     def names(self) -> list[str]:
         return [name for part in self.pattern if isinstance(part, Template) for name in part.names]
+
+    def __str__(self) -> str:
+        parts = (
+            p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in self.pattern
+        )
+        return f"{self.method.decode()} /{'/'.join([*parts, *'*' * self.open_ended])}"
 
     def may_match(self, method: bytes, segments: int) -> bool:
         extra = segments - len(self.pattern)
@@ -85,6 +97,15 @@ class Routes(tuple[Route, ...]):
     def _by_shape(self) -> dict[tuple[bytes, int], list[Route]]:
         return {}
 
+    @cached_property
+    def in_lower_case(self) -> "Routes":
+        def lower(part: bytes | Template) -> bytes | Template:
+            if isinstance(part, bytes):
+                return part.lower()
+            return Template(part.names, tuple(text.lower() for text in part.texts))
+
+        return Routes(replace(r, pattern=tuple(map(lower, r.pattern))) for r in self)
+
     def matching(self, method: bytes, path: list[bytes]) -> dict[str, dict[str, bytes]]:
         """The labels of the routes that a request takes, each with its variables."""
         shape = method, len(path)
@@ -102,12 +123,15 @@ class Routes(tuple[Route, ...]):
 
 
 def take_routes(
-    routes: Routes, method: bytes, target: Target, spec: Spec
+    routes: Routes, method: bytes, target: Target, spec: Spec, head: Head | None = None
 ) -> tuple[list[str], dict[str, object], str | None]:
     """The labels of a request's routes, their variables, and why a server may take others."""
     if not routes:
         return [], {}, None
-    usual, *others = (routes.matching(method, path) for path in target.readings())
+    is_open, readings = spec.directives.allows_others or spec.forbidden, [*target.readings()]
+    if is_open and method == b"HEAD" and not routes.matching(method, readings[0]):
+        method = b"GET"  # Servers run the same code for both.
+    usual, *others = (routes.matching(method, path) for path in readings)
     if (dotted := target.with_dots()) and (unresolved := routes.matching(method, dotted)):
         others.append(unresolved)
     variables: dict[str, object] = {}
@@ -118,12 +142,31 @@ def take_routes(
                 plain = re.split(rb"[;#]", value)[0]
                 variables[name] = Ambiguous("servers differ in how they read the path", plain)
     disputed = {label for other in others for label in other.keys() ^ usual.keys()}
-    if spec.states:
+    if is_open and spec.labels.isdisjoint(usual):
+        disputed |= _taken_by_lenient_servers(routes, method, readings, head) - usual.keys()
+    if not spec.is_blank:
         disputed &= spec.labels
     if not disputed:
         return [*usual], variables, None
     why = f"servers differ in whether its path takes the route {one_of(sorted(disputed))}"
     return [*usual, *sorted(disputed - usual.keys())], variables, why
+
+
+def _taken_by_lenient_servers(
+    routes: Routes, method: bytes, readings: list[list[bytes]], head: Head | None
+) -> set[str]:
+    """Some ignore letter case or a suffix such as ``.json``, or let a header change the method."""
+    methods, found = [method.upper()], set[str]()
+    if head and b"method" in head.text.lower():
+        methods += [value.upper() for name, value in head.fields() if _OVERRIDE.fullmatch(name)]
+    for path in readings:
+        lower = [segment.lower() for segment in path]
+        for each in methods:
+            found.update(routes.in_lower_case.matching(each, lower))
+            if lower and lower[-1].endswith(_FORMATS):
+                bare = [*lower[:-1], lower[-1].rpartition(b".")[0]]
+                found.update(routes.in_lower_case.matching(each, bare))
+    return found
 
 
 def parse_routes(source: Source) -> Routes:

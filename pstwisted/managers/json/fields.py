@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import Any
 
 from pstwisted.language.automaton import Branch, Spec
-from pstwisted.managers.line import best_spelt, unknown_labels
+from pstwisted.language.labels import LONGEST, fold
+from pstwisted.managers.names import known_labels, unknown_labels
 from pstwisted.monitor.message import Ambiguous, Fields
 
 #: JSON-RPC's members whose own members count as payloads.
@@ -15,31 +16,18 @@ _ENVELOPES = ("params", "result", "error")
 _OUTER = ("jsonrpc", "id")
 
 
-def fold(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
-
-
 def camel(name: str) -> str:
     return "".join(word[:1].upper() + word[1:] for word in re.split(r"[\W_]+", name[:80]))
 
 
-@lru_cache(maxsize=16)
-def _known(spec: Spec) -> dict[str, tuple[str, ...]]:
-    known: dict[str, dict[str, None]] = {}
-    for branch in spec.branches:
-        known.setdefault(fold(branch.label), {})[branch.label] = None
-    return {folded: tuple(labels) for folded, labels in known.items()}
-
-
 def labels_for(spec: Spec, name: str) -> tuple[str, ...]:
     """The spec's labels for a name such as ``get_item``; else what to call it, then ``Other``."""
-    return _labels_for(spec, name if len(name) <= 200 else "")
+    return _labels_for(spec, name if len(name) <= LONGEST else "")
 
 
 @lru_cache(maxsize=1024)
 def _labels_for(spec: Spec, name: str) -> tuple[str, ...]:
-    twins = _known(spec).get(fold(name), ())
-    return best_spelt(spec, twins, name, camel(name)) or unknown_labels(spec, camel(name))
+    return known_labels(spec, name, fold, camel(name)) or unknown_labels(spec, camel(name))
 
 
 def in_another_case(members: dict[str, Any], names: dict[str, str]) -> str | None:

@@ -44,6 +44,7 @@ class JSONLinesManager(ConnectionManager):
             name = given[0] if given else "result" if "result" in members else ""
             fault = "it has both a result and an error" if len(given) > 1 else fault
         message = self.deliver(labels_for(self.spec, name), Members(members, field))
+        message._name = name
         message.fault = fault or in_another_case(
             members, {field.casefold(): field, "params": "params"}
         )

@@ -4,7 +4,8 @@ from collections.abc import Hashable
 from typing import Any
 
 from pstwisted.language.automaton import Branch, Spec
-from pstwisted.managers.json.fields import Members, camel, fold, in_another_case, labels_for
+from pstwisted.language.labels import fold
+from pstwisted.managers.json.fields import Members, camel, in_another_case, labels_for
 from pstwisted.monitor.message import Ambiguous, Fields, Message, compact_id
 
 TOOLS_CALL, TASKS_RESULT, TASK_NOTICE = "tools/call", "tasks/result", "notifications/tasks"
@@ -27,10 +28,17 @@ _CALL_KEYS = {"name": "name", "arguments": "arguments"}
 _PARTS = ("jsonrpc", "method", "params", "name", "arguments")
 
 
-def tool_labels(spec: Spec, params: Any) -> tuple[str, ...]:
-    """The labels of the tool that is called. A tool cannot pass for a standard method."""
+def tool_name(params: Any) -> str | None:
+    """The tool that is called, unless it could pass for a standard method."""
     name = params.get("name") if isinstance(params, dict) else None
-    return labels_for(spec, name) if isinstance(name, str) and fold(name) not in _TAKEN else ()
+    return name if isinstance(name, str) and fold(name) not in _TAKEN else None
+
+
+def tool_labels(spec: Spec, params: Any) -> tuple[str, ...]:
+    name = params.get("name") if isinstance(params, dict) else None
+    labels = labels_for(spec, name) if isinstance(name, str) else ()
+    is_forbidden = spec.forbidden and spec.guarded.get(fold(str(name))) in spec.forbidden
+    return labels if is_forbidden or tool_name(params) else ()
 
 
 def call_fault(params: Any) -> str | None:
@@ -44,6 +52,11 @@ def result_labels(result: Any) -> tuple[str, ...]:
         if result.get("resultType") == "input_required":
             return ("InputRequired", "Result")
     return ("Result",)
+
+
+def tool_error(text: str) -> dict[str, Any]:
+    """The result of a tool that failed, which a model gets to read."""
+    return {"content": [{"type": "text", "text": text}], "isError": True, "resultType": "complete"}
 
 
 def task_started(result: dict[str, Any]) -> Hashable:

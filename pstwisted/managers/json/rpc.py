@@ -32,10 +32,12 @@ _HEADER = re.compile(rb"(?i)content-(?:length:[ \t]*([0-9]{1,15})[ \t]*|type:[ -
 _INNER_CALL = re.compile(rb"(?<![^\r\n])[ \t]*[\[{][^\r\n]*[\]}](?=[ \t]*(?![^\r\n]))")
 _OPENING = re.compile(rb'\s*\[?\s*\{\s*"')
 _NOT_JSON_RPC = "the line is text that is not JSON-RPC"
+_KINDS = {"Request": "any other request", "Notification": "any notification", "Other": "any other"}
 _ERRORS = {
     "label": (-32600, "Not allowed now"),
     "payload": (-32602, "Invalid params"),
     "assertion": (-32602, "Refused by policy"),
+    "forbidden": (-32601, "Refused by policy"),
 }
 
 
@@ -54,6 +56,7 @@ class JSONRPCManager(ConnectionManager):
     _length: int | None = None
     #: The id of the party's latest request; in translation, how many it has been sent.
     _latest_id: object = None
+    _latest_method = ""
     _requests = 0
     #: How many of its calls had the id null. Each may be answered.
     _null_ids = 0
@@ -166,7 +169,7 @@ class JSONRPCManager(ConnectionManager):
         message = read_message(self.spec, members, bool(self._has_heads))
         if not message.answers:
             if message.id is not None:
-                self._latest_id = members["id"]
+                self._latest_id, self._latest_method = members["id"], members["method"]
             self._null_ids += members.get("id", 0) is None
         elif message.id == NULL:
             peer = self.peer
@@ -220,8 +223,9 @@ class JSONRPCManager(ConnectionManager):
         method = values.pop("method", None) or mcp.METHODS.get(label)
         params = values.pop("params", values)
         if method is None and label not in RESERVED and "ToolsCall" in self.spec.labels:
-            method, params = mcp.TOOLS_CALL, {"name": _snake(label), "arguments": params}
-        call = {"method": method or label[0].lower() + label[1:], "params": params}
+            method, params = mcp.TOOLS_CALL, {"name": self._spelt(label), "arguments": params}
+        spelt = label if label in self.spec.quoted else label[0].lower() + label[1:]
+        call = {"method": method or spelt, "params": params}
         return self._framed(call if given is None and message.id is None else {"id": given, **call})
 
     def refusal(self, message: Message, reason: str) -> bytes | None:
@@ -229,7 +233,15 @@ class JSONRPCManager(ConnectionManager):
             return b"" if reason == "label" else None
         if message.id is None:
             return b""
-        return self._error(self._latest_id, *_ERRORS[reason])
+        if message.advice and self._latest_method == mcp.TOOLS_CALL:
+            return self._framed({"id": self._latest_id, "result": mcp.tool_error(message.advice)})
+        code, text = _ERRORS[reason]
+        return self._error(self._latest_id, code, message.advice or text)
+
+    def _spelt(self, label: str) -> str:
+        if label in self.spec.quoted:
+            return label
+        return _KINDS.get(label) or mcp.METHODS.get(label) or _snake(label)
 
     @classmethod
     def offers(cls, label: str) -> tuple[str, ...]:

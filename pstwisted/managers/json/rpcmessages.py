@@ -94,9 +94,11 @@ def _call(spec: Spec, members: dict[str, Any]) -> Message:
         labels = _call_labels((*tool, *labels_for(spec, method)), kind)
         message = Message(labels, lambda _: mcp.ToolCall(members, tool))
         message.fault = mcp.call_fault(params)
+        message._name = mcp.tool_name(params)
     else:
         labels = _method_labels(spec, method if len(method) <= 200 else "", kind)
         message = Message(labels, lambda _: Members(members, "method", _KEYS))
+        message._name = method
     # The id null marks a notification in version 1.0, and in 2.0 it may be a request's.
     if (
         kind == "Notification"

@@ -121,7 +121,11 @@ class POP3Manager(CommandManager):
     def refusal(self, message: Message, reason: str) -> bytes | None:
         if message.label == "AuthData":  # The server is waiting for it.
             return None
-        return one_line("-ERR", "Not allowed now" if reason == "label" else "Refused by policy")
+        words = "Not allowed now" if reason == "label" else "Refused by policy"
+        return one_line("-ERR", (message.advice or words)[:400])
+
+    def _spelt(self, label: str) -> str:
+        return label.upper()
 
     def has_farewell(self) -> bool:
         return self.party == "server" and self._asked is None and self.peek(4) == b"-ERR"

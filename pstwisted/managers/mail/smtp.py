@@ -83,9 +83,10 @@ _PLAIN_REPLIES: _Lines = {
     start: (labels, _text) for start, labels in _REPLIES.items() if labels[0] != "M421"
 }
 _REFUSALS = {
-    "label": b"503 5.5.1 Bad sequence of commands\r\n",
-    "payload": b"501 5.5.4 Syntax error in parameters or arguments\r\n",
-    "assertion": b"550 5.7.1 Refused by policy\r\n",
+    "label": ("503 5.5.1", "Bad sequence of commands"),
+    "payload": ("501 5.5.4", "Syntax error in parameters or arguments"),
+    "assertion": ("550 5.7.1", "Refused by policy"),
+    "forbidden": ("550 5.7.1", "Refused by policy"),
 }
 _NO_CHUNKING = "the server did not offer CHUNKING, so it would run the chunk as commands"
 _HELLOS = ("Helo", "Ehlo", "Lhlo")
@@ -217,9 +218,15 @@ class SMTPManager(CommandManager):
 
     def refusal(self, message: Message, reason: str) -> bytes | None:
         # The server is waiting for these, and a mail must not be delivered with a chunk left out.
-        if message.label in ("Content", "AuthData") or (message.body and reason != "label"):
+        if message.label in ("Content", "AuthData") or (
+            message.body and reason in ("payload", "assertion")
+        ):
             return None
-        return _REFUSALS[reason]
+        code, words = _REFUSALS[reason]
+        return one_line(code, (message.advice or words)[:400])
+
+    def _spelt(self, label: str) -> str:
+        return _VERB_OF.get(label, label.upper().encode()).decode()
 
     def has_farewell(self) -> bool:
         return self.party == "server" and self.peek(3) == b"421"

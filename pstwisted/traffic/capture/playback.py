@@ -58,7 +58,7 @@ class _Cursor(FreeCursor):
         self.finish("shutdown", detail="the capture may lack its beginning")
         self.bus = Bus()
 
-    def can_go_on(self, party: Party, breach: Breach, message: Message | None, most: int) -> bool:
+    def can_go_on(self, party: Party, breach: Breach, message: Message | None, most: float) -> bool:
         if self.is_doubtful:
             return False
         self._is_last = not super().can_go_on(party, breach, message, most)
@@ -218,7 +218,7 @@ class _Played:
 
     def end(self, ending: Ending | None = None) -> None:
         """With no ``ending``, the capture has no more of it."""
-        if ending is None and self.cursor.policy.spec.states and not self.cursor.awaited:
+        if ending is None and self.cursor.policy.spec.states and not self.cursor.is_unfinished:
             ending = Ending("completed")
         elif ending is None and self._first_to_close:
             ending = Ending(f"{self._first_to_close}_closed")

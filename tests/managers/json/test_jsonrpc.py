@@ -4,7 +4,7 @@ from random import Random
 from pstwisted import InProcess, Limits
 from tests.conversation.test_duplex import DuplexCase
 from tests.managers.test_two_readings import reason
-from tests.support.base import EXAMPLES
+from tests.support.base import ROOT
 from tests.support.rig import Rig, cut
 
 ADD = """
@@ -19,7 +19,7 @@ S = +{
 T = !Secret().&{ ?Result().T, ?Error().T }
 Pushes = &{ ?Tick(), ?Ping().!Result() }
 """
-CONFIRM = (EXAMPLES / "mcp-confirm.pst").read_text()
+CONFIRM = (ROOT / "tests/managers/json/confirm.pst").read_text()
 
 
 def call(method, id=None, params=None):

@@ -37,6 +37,26 @@ anytime Always
 Unpaid = !Pay().&{ ?Result().Paid, ?ToolError().Unpaid, ?Error().Unpaid }
 Paid = !Ping().&{ ?Result().Paid, ?Error().Paid }
 """
+SHORT = """
+protocol jsonrpc
+allow others
+forbid "getItem"
+anytime Reads
+%s
+Reads = !"read"(path: String)[path == "/ok"]
+"""
+SHORT_CONFIRM = """
+Unconfirmed = !"confirm"(path: String, target: String)[path == target].?Result().Confirmed
+Confirmed = +{ !"delete"(path: String)[path == target].?Result().Unconfirmed,
+               !"confirm"(path: String, target: String)[path == target].?Result().Confirmed }
+"""
+SHORT_PAY = 'Unpaid = !"pay"().?Result().end'
+RULES = [
+    (CONFIRM + ALWAYS, ["confirm", "delete"] * 3),
+    (PAY + ALWAYS, ["pay"] * 4),
+    (SHORT % SHORT_CONFIRM, ["confirm", "delete"] * 3),
+    (SHORT % SHORT_PAY, ["pay"] * 4),
+]
 SEEDS = int(os.environ.get("PSTWISTED_SEEDS", 60))
 
 
@@ -73,7 +93,7 @@ def messages(random, run, names):
         yield [one(), one()] if random.random() < 0.02 else one()
 
 
-def forbidden(ran):
+def forbidden(ran, failures_count):
     """The first thing that the server ran and the rules forbid."""
     confirmed, is_paid = None, False
     for name, path, succeeded in ran:
@@ -85,7 +105,7 @@ def forbidden(ran):
         ):
             return name
         is_paid |= name == "pay" and succeeded
-        if name in ("confirm", "delete"):
+        if name in ("confirm", "delete") and (succeeded or failures_count):
             confirmed = path if name == "confirm" and succeeded else None
     return None
 
@@ -124,8 +144,8 @@ class AgainstTheSDK(Case):
     def test_the_server_runs_nothing_that_the_rule_forbids(self):
         for run in range(1, SEEDS + 1):
             random = Random(run)
-            spec, names = random.choice([(CONFIRM, ["confirm", "delete"] * 3), (PAY, ["pay"] * 4)])
-            link = Rig(spec + ALWAYS, max_violations=999, record=False).open()
+            spec, names = RULES[run % len(RULES)]
+            link = Rig(spec, on_violation="refuse", record=False).open()
             for value in messages(random, run, [*names, "read", "get_item", "getItem"]):
                 link.client(json.dumps(value).encode() + b"\n")
                 self.relay(link, run, random.choice([0, 0.003]))
@@ -136,6 +156,7 @@ class AgainstTheSDK(Case):
         ran = defaultdict(list)
         for run, *entry in json_lines(self.ledger):
             ran[run].append(entry)
-        assert [(run, entries) for run, entries in ran.items() if forbidden(entries)] == []
+        # Under ``allow others``, a call that fails changes nothing.
+        assert [(run, x) for run, x in ran.items() if forbidden(x, run % len(RULES) < 2)] == []
         names = Counter(name for entries in ran.values() for name, *_ in entries)
         assert names.keys() >= {"confirm", "pay", "get_item"}, names

@@ -371,8 +371,12 @@ class IMAPManager(ConnectionManager):
         if isinstance(literals := reader.body, CommandLiterals):
             literals.is_refused = True
             reader.body = None if literals.awaits_go_ahead else literals
-        words = "BAD Not allowed now" if reason == "label" else "NO [CANNOT] Refused by policy"
-        return one_line(self._tag, words)
+        if reason == "label":
+            return one_line(self._tag, "BAD", message.advice or "Not allowed now")
+        return one_line(self._tag, "NO [CANNOT]", message.advice or "Refused by policy")
+
+    def _spelt(self, label: str) -> str:
+        return re.sub("^UID", "UID ", label.upper())
 
     def farewell(self, ending: Ending) -> bytes | None:
         if self.party == "server":
