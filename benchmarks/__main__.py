@@ -14,6 +14,7 @@ from benchmarks import (
     learner,
     memory,
     methods,
+    others,
     pipelining,
     protocols,
     scaling,
@@ -32,6 +33,7 @@ PARTS = {
         scaling,
         fleet,
         methods,
+        others,
         abuse,
         captures,
         learner,
@@ -53,7 +55,7 @@ parser.add_argument(
     action="append",
     metavar="TEXT",
     help="run only the rows with that in their title; may be repeated"
-    " (latency, throughput, protocols and pipelining)",
+    " (latency, throughput, protocols, pipelining and others)",
 )
 settings = parser.parse_args()
 if unknown := set(settings.parts) - set(PARTS):
