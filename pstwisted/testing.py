@@ -259,6 +259,10 @@ class _Bench:
             clock.advance(wait)
         clock.advance(0)
         (outcome,) = outcomes
+        is_open_ended = factory.policy.spec.directives.allows_others
+        if is_open_ended and outcome.reason == "timeout" and not conversation.cursor.is_unfinished:
+            # Others may follow the end, so the monitor waited for more.
+            outcome = replace(outcome, reason="completed")
         transcript = Transcript(tuple(messages), tuple(events), outcome)
         sides = (conversation.client, conversation.server)
         failures = [side.transport.other.failure for side in sides if side.transport]
@@ -298,5 +302,6 @@ class _Bench:
         ended = next(event for event in transcript.events if isinstance(event, SessionEnded))
         places = {state.name: state.place for state in (*spec.states, spec.end)}
         places |= {str(item.place): item.place for item in (*spec.states, *spec.branches)}  # type: ignore
+        places |= {str(place): place for place in spec.forbidden.values()}
         place = places.get(where or ended.choice, spec.entry.place)
         return f"{problem}\n\n{transcript}\n       {ended.describe()}\n\n{place}\n{place.excerpt()}"

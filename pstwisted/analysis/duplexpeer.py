@@ -13,8 +13,8 @@ from random import Random
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from pstwisted.analysis.chain import probabilities
-from pstwisted.analysis.peer import Peer
+from pstwisted.analysis.peer import Peer, chances
+from pstwisted.errors import InputError
 from pstwisted.language.automaton import Branch, Spec, State
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.channels import ChannelManager, InProcess
@@ -39,10 +39,11 @@ class Simulated(InProcess):
     has_ids: Callable[[], bool]
 
     def check(self, spec: Spec) -> None:
-        """It can follow any spec."""
+        if spec.directives.allows_others and not spec.states:
+            raise InputError(f"{spec.name} has no definitions, so there is nothing to simulate")
 
     def manager(self, spec: Spec) -> ConnectionManager:
-        is_duplex = spec.anytime or self.has_ids()
+        is_duplex = spec.anytime or spec.directives.allows_others or self.has_ids()
         return DuplexPeer(self.peer(), self.random) if is_duplex else ChannelManager(self)
 
 
@@ -76,6 +77,15 @@ class DuplexPeer(ConnectionManager):
 
     def send(self, message: Message) -> None:
         """The cursor has all that it needs to know."""
+        is_other = self.spec.directives.allows_others and self.spec.labels.isdisjoint(
+            message.labels
+        )
+        is_call = message.id is not None or not self.peer._traits.answer_labels
+        if is_other and is_call and self.party == "server" and not message.answers:
+            problem = (
+                f"a simulated server cannot answer {message.label}, which the spec does not name"
+            )
+            raise InputError(f"{problem}; name it, or use assert_conforms with a real server")
 
     def refusal(self, message: Message, reason: str) -> None:
         """A slip of its own is a fault in the simulation."""
@@ -91,9 +101,10 @@ class DuplexPeer(ConnectionManager):
         """Where to speak, with the id of the request that is answered there."""
         cursor, random = self.cursor, self._random
         exchanges, role = cursor.exchanges, cursor.policy.role
-        assert exchanges
-        if not cursor.awaited:
+        if not cursor.is_unfinished:
             return None
+        if exchanges is None:
+            return (cursor.state, cursor.variables, None) if cursor.turn == self.party else None
         pushes = [state for state in self.spec.anytime if state.sender(role) == self.party]
         if pushes and cursor.index and random.random() < _PUSHES:
             return random.choice(pushes), NO_VARIABLES, None
@@ -116,7 +127,7 @@ class DuplexPeer(ConnectionManager):
         )
 
     async def _compose(self, state: State, variables: Variables, answered: Hashable) -> Message:
-        weights = [*probabilities(state)]
+        weights = chances(state)
         if answered is not None and CANCELLED in state.by_label and len(weights) > 1:
             weights[state.by_label[CANCELLED].position] = 0  # It is no message.
         (branch,) = self._random.choices(state.branches, weights if any(weights) else None)

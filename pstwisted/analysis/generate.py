@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import json
 import keyword
 import re
 from collections.abc import Iterable
@@ -131,7 +132,11 @@ class _Module:
     def message(self, branch: Branch) -> str:
         name, received = self.messages[str(branch)]
         fields = _Names({"next", "self", "typing", "Next", *_TYPES.values(), *self.defined})
-        lines = ["@dataclasses.dataclass(frozen=True)", f"class {name}:", f'    """{branch}"""']
+        lines = [
+            "@dataclasses.dataclass(frozen=True)",
+            f"class {name}:",
+            f'    """{_escaped(str(branch))}"""',
+        ]
         lines += [""] if branch.params else []
         for param in branch.params:
             opaque = param.sort_name if param.sort_name in self.defined else "typing.Any"
@@ -150,7 +155,8 @@ class _Module:
             for b in state.branches
         ]
         verb = "sends" if sending else "waits"
-        lines += [f'    """The {party} {verb} at {state.name} (line {state.place.line})."""', ""]
+        where = f"{_escaped(state.name)} (line {state.place.line})"
+        lines += [f'    """The {party} {verb} at {where}."""', ""]
         if not sending:
             union = "\n        | ".join(f"{kind}[{after}]" for _, kind, after in rows)
             lines.append(f"    def receive(self) -> defer.Deferred[\n        {union}\n    ]:")
@@ -165,7 +171,10 @@ class _Module:
                 signatures = ["    def send(self, message: object) -> object:"]
             result = "" if len(rows) > 1 else f": {rows[0][2]}"
             lines += [*signatures, f"        following{result} = self._send(message, {{"]
-        lines += [f'            "{label}": ({kind}, {after}),' for label, kind, after in rows]
+        lines += [
+            f"            {json.dumps(label, ensure_ascii=False)}: ({kind}, {after}),"
+            for label, kind, after in rows
+        ]
         return "\n".join([*lines, "        })", *(["        return following"] if sending else [])])
 
 

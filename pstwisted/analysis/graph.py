@@ -1,13 +1,21 @@
 """A spec's state machine as DOT or Mermaid."""
 
 import re
+from functools import partial
 
 from pstwisted.language.automaton import Branch, Spec, State
 
 
-def _caption(branch: Branch) -> str:
+def _caption(spec: Spec, branch: Branch) -> str:
     assertion = f"[{' '.join(branch.assertion.text.split())}]" if branch.assertion else ""
-    return f"{'!' if branch.state.sends else '?'}{branch}{branch.probability or ''}{assertion}"
+    message = f"{spec.written(branch.label)}({', '.join(map(str, branch.params))})"
+    return f"{'!' if branch.state.sends else '?'}{message}{branch.probability or ''}{assertion}"
+
+
+def _rules(spec: Spec) -> list[str]:
+    """What holds in every state."""
+    forbidden = [f"forbidden: {spec.written(label)}" for label in sorted(spec.forbidden)]
+    return forbidden + ["other messages pass unjudged"] * spec.directives.allows_others
 
 
 def _edges(spec: Spec) -> dict[tuple[State, State], list[Branch]]:
@@ -27,11 +35,14 @@ def to_dot(spec: Spec) -> str:
         escaped = (re.sub(r'["\\]', r"\\\g<0>", line).replace("&", "&amp;") for line in lines)
         return '"' + "\\n".join(escaped) + '"'
 
+    caption = partial(_caption, spec)
     lines = [
         f"digraph {quoted(spec.name)} {{",
         '  node [fontname="sans-serif"]; edge [fontname="sans-serif", fontsize=11];',
         f"  start [shape=point]; start -> s{spec.entry.id};",
     ]
+    if rules := _rules(spec):
+        lines.append(f"  rules [label={quoted(*rules)}, shape=note];")
     if spec.anytime:
         lines.append('  anytime [label="at any time", shape=plaintext];')
         lines += [f"  anytime -> s{state.id} [style=dashed];" for state in spec.anytime]
@@ -43,7 +54,7 @@ def to_dot(spec: Spec) -> str:
     for (source, target), branches in _edges(spec).items():
         weight = ", penwidth=2" if any(branch.probability for branch in branches) else ""
         lines.append(
-            f"  s{source.id} -> s{target.id} [label={quoted(*map(_caption, branches))}{weight}];"
+            f"  s{source.id} -> s{target.id} [label={quoted(*map(caption, branches))}{weight}];"
         )
     return "\n".join([*lines, "}\n"])
 
@@ -53,7 +64,10 @@ def to_mermaid(spec: Spec) -> str:
         escaped = (re.sub('["#&<>|`\\\\]', lambda m: f"#{ord(m[0])};", line) for line in lines)
         return '"' + "<br>".join(escaped) + '"'
 
+    caption = partial(_caption, spec)
     lines = ["flowchart TD", f'  start((" ")) --> s{spec.entry.id}']
+    if rules := _rules(spec):
+        lines.append(f"  rules[/{quoted(*rules)}/]")
     lines += [f'  anytime>"at any time"] -.-> s{state.id}' for state in spec.anytime]
     for state in spec.states:
         shape = "[{}]" if state.sends else "([{}])"
@@ -62,5 +76,5 @@ def to_mermaid(spec: Spec) -> str:
         lines.append(f'  s{spec.end.id}((("end")))')
     for (source, target), branches in _edges(spec).items():
         arrow = "==>" if any(branch.probability for branch in branches) else "-->"
-        lines.append(f"  s{source.id} {arrow}|{quoted(*map(_caption, branches))}| s{target.id}")
+        lines.append(f"  s{source.id} {arrow}|{quoted(*map(caption, branches))}| s{target.id}")
     return "\n".join(lines) + "\n"

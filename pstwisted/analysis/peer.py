@@ -7,16 +7,24 @@ from string import ascii_lowercase
 from typing import Any, TypeAlias
 
 from pstwisted.analysis.chain import probabilities
-from pstwisted.language.automaton import Branch
+from pstwisted.language.automaton import Branch, State
 from pstwisted.language.sorts import Sort, convert
 from pstwisted.language.source import SpecError
 from pstwisted.managers.channels import Channel
 from pstwisted.monitor.policy import Policy
+from pstwisted.traffic.denials import is_denial
 
 #: By label: payloads by name, or a function from a `Random` to them.
 Payloads: TypeAlias = Mapping[str, Mapping[str, Any] | Callable[[Random], Mapping[str, Any]]]
 
 _ATTEMPTS = 500
+
+
+def chances(state: State) -> list[float]:
+    """Those of its branches, with none for a ``[false]`` branch unless there is no other."""
+    given = zip(state.branches, probabilities(state), strict=True)
+    weights = [0 if is_denial(branch) else chance for branch, chance in given]
+    return weights if any(weights) else [*probabilities(state)]
 
 
 class Peer:
@@ -30,7 +38,7 @@ class Peer:
         variables: dict[str, Any] = {}
         while state.branches:
             if channel.sending:
-                (branch,) = self._random.choices(state.branches, probabilities(state))
+                (branch,) = self._random.choices(state.branches, chances(state))
                 payload = await self.payload(branch, variables)
                 channel = channel.send(branch.label, **payload)
                 await channel.drain()

@@ -52,6 +52,8 @@ def run(settings: Namespace) -> int:
         if open_:
             where = plural(len(open_), "choice point")
             heading += f"; unchecked branches are taken as equally likely at {where}"
+    if spec.directives.allows_others:
+        heading += "; messages that the spec does not name are not counted"
     anytime = {state.name: each for state, each in zip(spec.anytime, beside, strict=True)}
     if settings.json:
         basis |= {"anytime": {k: _as_json(v) for k, v in anytime.items()}} if anytime else {}

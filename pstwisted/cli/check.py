@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from pstwisted.analysis.sensitivity import describe_runs, false_alarms
+from pstwisted.analysis.traps import find_traps
 from pstwisted.cli.terminal import plural, table
 from pstwisted.daemon import flags, serveflags
 from pstwisted.daemon.dryrun import dry_run
@@ -55,21 +56,30 @@ def run(settings: Namespace) -> int:
     role = flags.role(settings, spec)
     defaults: Judging = {"role": role, "helpers": absent_helpers(spec)}
     policy = Policy(spec, **(defaults | flags.judging(settings)))
-    for party, manager in zip(OTHER_PARTY, flags.managers(settings, spec), strict=True):
+    managers = flags.managers(settings, spec)
+    for party, manager in zip(OTHER_PARTY, managers, strict=True):
         require_offered(spec, policy.role, party, manager)
     sizes = f"{plural(len(spec.states), 'choice point')}, {plural(len(spec.branches), 'branch')}"
     print(f"{spec.source.name}: ok; the {policy.role}'s side, {sizes}, {len(spec.checked)} checked")
     for state in spec.anytime:
-        labels = one_of(state.by_label)
+        labels = one_of(map(spec.written, state.by_label))
         print(f"at any time, the {state.sender(role)} may send {labels} ({state.name})")
-    for remark in spec.notes:
+    if spec.forbidden:
+        print(f"forbidden in every state: {', '.join(map(spec.written, sorted(spec.forbidden)))}")
+    if spec.directives.allows_others:
+        print("messages that the spec does not name pass unjudged")
+    for remark in (*spec.notes, *find_traps(spec, policy.role, managers[0])):
         print(remark)
     for name, place in () if settings.helpers else spec.helper_calls.items():
         print(f"{place}: {name} is a helper; monitoring will need --helpers")
     if spec.checked:
         print(f"\nThe shortest run that warns ({policy.method.name}, scope {policy.scope}):")
         rows = [
-            [f"  {branch.label}{branch.probability}", f"at {branch.state.name}", words]
+            [
+                f"  {spec.written(branch.label)}{branch.probability}",
+                f"at {branch.state.name}",
+                words,
+            ]
             for branch, words in describe_runs(policy)
         ]
         print(table(rows))

@@ -25,6 +25,8 @@ class Count:
         self.replay.on_unjudged = self.findings.follow
 
     def require_some(self, path: str) -> None:
+        if not self.spec.states and self.spec.directives.allows_others:
+            raise InputError(f"{self.spec.name} has no definitions, so it has no branch to count")
         if not any(self.replay.policy.totals):
             raise InputError(f"{path}: none of its messages fits {self.spec.name}")
 

@@ -52,7 +52,7 @@ def _fit(settings: Namespace) -> tuple[str, int]:
     kept: list[Record] = []
     with traffic.opened(settings) as source:
         counted = count(settings, spec, source, kept if settings.write_in else None)
-    if settings.write_in:
+    if settings.write_in and spec.states:
         counted = _write_in(settings, counted, kept)
     replay, spec = counted.replay, counted.spec
     for line in grouped(counted.findings, replay.policy, counted.managers[0], source.path):

@@ -1,5 +1,6 @@
 """``pstmonitor replay``."""
 
+import math
 import os
 import sys
 from argparse import ArgumentParser, Namespace
@@ -36,13 +37,15 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--csv", metavar="DIR", help="append estimates and bounds, a file for each label")
     reports.add_flags(parser)
     add = flags.add_judging(parser).add_argument
-    add("--on-violation", choices=ON_VIOLATION, help="accepted as by the monitor, with no effect")
+    add("--on-violation", choices=ON_VIOLATION, help="refuse: go on after each violation")
     flags.add_max_violations(add)
     traffic.add_flags(parser)
 
 
 def run(settings: Namespace) -> int:
     reports.prepare(settings)
+    if settings.on_violation == "refuse":
+        settings.max_violations = math.inf
     spec = flags.read_spec(settings.spec, settings)
     managers = flags.managers(settings, spec)
     for output in (settings.events, settings.record):

@@ -12,6 +12,7 @@ from twisted.logger import Logger
 
 from pstwisted.daemon import flags, serveflags
 from pstwisted.daemon.assemble import Assembly
+from pstwisted.daemon.reporting import log_remarks
 from pstwisted.errors import InputError
 from pstwisted.language.loader import find_spec, no_spec
 from pstwisted.language.source import Source
@@ -73,6 +74,7 @@ class Reloader:
         self._present(certificate)
         self.tell_workers("reload", self.in_force())
         _log.info("files are reopened, and {name} is reloaded", name=spec.name)
+        log_remarks(assembly.factory)
 
     def _certificate(self, settings: Namespace) -> ServerCertificate | None:
         return ServerCertificate(settings.tls_cert, settings.tls_key) if settings.tls_cert else None

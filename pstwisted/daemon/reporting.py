@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from twisted.application.service import Service
 from twisted.logger import Logger
 
+from pstwisted.analysis.traps import find_traps
 from pstwisted.proxy.factory import MonitorFactory
 from pstwisted.report.board import Board
 from pstwisted.report.files import STDOUT, Appender, Files
@@ -24,6 +25,13 @@ if TYPE_CHECKING:
     from pstwisted.report.metrics import Metrics
 
 _log = Logger(namespace="pstmonitor")
+
+
+def log_remarks(factory: MonitorFactory) -> None:
+    """What ``check`` would say of the spec in force."""
+    spec, role = factory.policy.spec, factory.policy.role
+    for remark in (*spec.notes, *find_traps(spec, role, factory.managers[0])):
+        _log.warn("{remark}", remark=remark)
 
 
 class Reporting(Service):
@@ -89,7 +97,8 @@ class Reporting(Service):
     def announce(self) -> None:
         if self.page:
             _log.info("the live page is at {page}", page=self.page)
-        for caution in (*self._factory.policy.spec.notes, *self.cautions):
+        log_remarks(self._factory)
+        for caution in self.cautions:
             _log.warn("{caution}", caution=caution)
 
     def stopService(self) -> None:

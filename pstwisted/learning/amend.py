@@ -8,21 +8,25 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 from pstwisted.language.automaton import Spec, State
 from pstwisted.language.compiler import compile_spec
 from pstwisted.language.directives import Party, parse_directives
 from pstwisted.language.grammar import NAME
+from pstwisted.language.labels import QUOTED, fold, written
 from pstwisted.language.parser import BRACKET, parse_definitions
 from pstwisted.language.resolver import Resolver
 from pstwisted.language.syntax import Choice, Rec, Type
+from pstwisted.learning.exact import has_own_label, is_quotable, needs_quotes
 from pstwisted.managers.line import LineManager
 from pstwisted.managers.registry import ManagerClass
+from pstwisted.traffic.denials import is_denial
 from pstwisted.traffic.findings import Finding, Said
 
 #: The most messages that a branch spells out after its own, and the most states that are tried.
 _SPELT_OUT, _CANDIDATES = 4, 200
-_TOKEN = re.compile(rf"(?P<comment>(?:#|//)[^\n]*)|{BRACKET}|\S")
+_TOKEN = re.compile(rf"(?P<comment>(?:#|//)[^\n]*)|{QUOTED}|{BRACKET}|\S")
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,9 @@ class Amender:
                 self._recs[state_of(node)] = recs
                 waiting += [(action.then, recs) for action in node.actions]
         self._beside = {state for entry in spec.anytime for state in entry.reachable()}
+        allowed = {branch.label for branch in spec.branches if not is_denial(branch)}
+        #: The labels that the spec names only to refuse them.
+        self._denied = spec.labels - allowed
 
     # Proposing
 
@@ -73,23 +80,27 @@ class Amender:
             if example.choice in self._states
             else None
         )
+        if example.reason == "forbidden" or (branch and is_denial(branch)):
+            return None
         if branch and example.reason in ("assertion", "payload"):
             change = (
                 "loosen its assertion" if example.reason == "assertion" else "change its payloads"
             )
-            return f"take {self._mark(example.party)}{branch} in {example.choice}, and {change}"
+            message = f"{self._spec.written(branch.label)}({', '.join(map(str, branch.params))})"
+            return f"take {self._mark(example.party)}{message} in {example.choice}, and {change}"
         amendment = self.amendment(finding)
         return str(amendment) if amendment else None
 
     def amendment(self, finding: Finding) -> Amendment | None:
-        sequels, state = [*filter(None, finding.sequels)], self._states.get(finding.example.choice)
+        sequels = [*filter(None, map(self._usable, finding.sequels))]
+        state = self._states.get(finding.example.choice)
         if not sequels or state is None or finding.example.detail.startswith("its id"):
             return None
         said = sequels[0][0]
         label = self._label(said)
         if state.sender(self._role) != said.party:
             return self._out_of_turn(said)
-        if label in state.by_label or not re.fullmatch(NAME, label):
+        if label in state.by_label:
             return None
         if self._manager._traits.answer_labels:
             # Calls overlap, so the order of what followed says little.
@@ -101,10 +112,27 @@ class Amender:
         rec = None if name else self._free_name("Again")
         return Amendment(state, label, self._written(steps, name or rec or ""), rec)
 
+    def _usable(self, sequel: list[Said]) -> list[Said]:
+        """Its messages, up to one that a new branch must not name."""
+
+        def may_name(said: Said) -> bool:
+            label = self._label(said)
+            if label in self._denied or not self._spec.forbidden.keys().isdisjoint(said.labels):
+                return False
+            if (
+                said is not sequel[0]
+                and said.party == "client"
+                and self._spec.directives.allows_others
+            ):
+                return label in self._spec.labels  # Once named, an other would pass nowhere else.
+            return bool(re.fullmatch(NAME, label)) or is_quotable(label)
+
+        return [*takewhile(may_name, sequel)]
+
     def _out_of_turn(self, said: Said) -> Amendment | None:
         label = self._label(said)
         theirs = [state for state in self._spec.anytime if state.sender(self._role) == said.party]
-        if not re.fullmatch(NAME, label) or any(label in state.by_label for state in theirs):
+        if any(label in state.by_label for state in theirs):
             return None
         return Amendment(next(iter(theirs), None), label, self._written([said], "end"))
 
@@ -152,7 +180,7 @@ class Amender:
         fit = 0
         for sequel in sequels:
             state, taken = target, 0
-            for party, labels, _ in sequel[start:]:
+            for party, labels, *_ in sequel[start:]:
                 is_theirs = state.sender(self._role) == party
                 if branch := is_theirs and state.branch_for(labels):
                     state = branch.next
@@ -164,15 +192,31 @@ class Amender:
         return fit
 
     def _label(self, said: Said) -> str:
+        if name := self._exact_name(said):
+            return name
         known = (each for each in said.labels if each in self._spec.labels and each != "Other")
         return next(known, said.labels[0]) if said.party == "server" else said.labels[0]
+
+    def _exact_name(self, said: Said) -> str | None:
+        """The name that a new branch has to quote, if the spec has no label of its own for it."""
+        name, first = said.name, said.labels[0]
+        if not (name and is_quotable(name)) or (
+            first in self._spec.labels and has_own_label(name, said.labels)
+        ):
+            return None
+        return name if needs_quotes(name, said.labels) or fold(name) in self._spec.guarded else None
+
+    def _spelt(self, said: Said) -> str:
+        label = self._label(said)
+        is_twin = label not in self._spec.labels and fold(label) in self._spec.guarded
+        return written(label, label in self._spec.quoted or is_twin or bool(self._exact_name(said)))
 
     def _mark(self, party: str) -> str:
         return "!" if party == self._role else "?"
 
     def _written(self, steps: list[Said], name: str) -> str:
         text = "text: String" if issubclass(self._manager, LineManager) else ""
-        parts = [f"{self._mark(said.party)}{self._label(said)}({text})" for said in steps]
+        parts = [f"{self._mark(said.party)}{self._spelt(said)}({text})" for said in steps]
         if steps[-1].is_call and self._manager._traits.answer_labels:
             opener, mark = "&?" if steps[-1].party == self._role else "+!"
             general = {

@@ -4,6 +4,7 @@ import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,8 +12,10 @@ from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import Party
 from pstwisted.language.grammar import NAME
+from pstwisted.language.labels import fold, written
 from pstwisted.language.loader import load_bundled, no_spec, parse_spec
 from pstwisted.language.sorts import TEXT_SORTS
+from pstwisted.learning.exact import has_own_label, is_quotable, needs_quotes
 from pstwisted.learning.merging import Node, simplify
 from pstwisted.learning.pairing import PAIRING_KEYS, Exchange, in_turns, overlapped
 from pstwisted.learning.paths import infer_routes
@@ -21,6 +24,7 @@ from pstwisted.learning.shapes import Shape
 from pstwisted.learning.tree import build_tree, close_leaves, deciding_calls, mark_ends, sender
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.http.openapi import METHODS
+from pstwisted.managers.json.fields import camel
 from pstwisted.managers.json.lines import JSONLinesManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass
 from pstwisted.traffic.spelling import folding
@@ -44,6 +48,10 @@ class Draft:
         self._records: list[Record] = []
         self._shapes: defaultdict[tuple[Party, str], Shape] = defaultdict(Shape)
         self._offered: dict[str, list[str]] = {}
+        #: A JSON message's label is at first its name in quotes. By that label: the name, and
+        #: the plain label that could stand for it.
+        self._names: dict[str, str] = {}
+        self._plain: dict[str, str | None] = {}
         self._over: set[str] = set()
         self._had_spec = True
         #: Whether requests had the labels of routes that are not known here.
@@ -57,11 +65,15 @@ class Draft:
             return
         names = (label for label in record.labels if re.fullmatch(NAME, label))
         label = sys.intern(next(names, record.label))
-        known = self._offered.setdefault(label, record.labels)
-        if known != record.labels and (more := [x for x in record.labels if x not in known]):
+        offered = record.labels
+        if (name := fields.get("name")) and is_quotable(name):
+            label, offered = self._add_named(record, name)
+        else:
+            self._shapes[record.party, label].add(record, label)
+        known = self._offered.setdefault(label, offered)
+        if known != offered and (more := [x for x in offered if x not in known]):
             self._offered[label] = [*known[:-1], *more, known[-1]]
         self._had_spec &= "sorts" not in fields
-        self._shapes[record.party, label].add(record, label)
         if self._manager is None and fields.get("protocol") in PROTOCOLS:
             manager = self._manager = PROTOCOLS[fields["protocol"]]
             if issubclass(manager, JSONLinesManager) and "label_field" in fields:
@@ -70,6 +82,18 @@ class Draft:
         kept |= {"request": sys.intern(request)} if (request := record.request) else {}
         session = sys.intern(record.session)
         self._records.append(Record(record.line, session, record.party, label, kept or _NOTHING))
+
+    def _add_named(self, record: Record, name: str) -> tuple[str, list[str]]:
+        """The record's label in quotes, and all that it offers."""
+        label, labels = sys.intern(written(name, True)), record.labels
+        is_own = has_own_label(name, labels)
+        self._names[label] = name
+        plain = self._plain.get(label, labels[0])
+        self._plain[label] = None if needs_quotes(name, labels) else plain
+        if not is_own and "ToolsCall" in labels:  # Its payloads are the call's, not the tool's.
+            record = replace(record, fields={})
+        self._shapes[record.party, label].add(record, labels[0] if is_own else label)
+        return label, [label, *labels[is_own:]]
 
     def speak(self, manager: ManagerClass) -> None:
         self._manager = manager
@@ -117,9 +141,17 @@ class Draft:
                 record.label = method
 
     def _unify_spellings(self) -> None:
-        """Labels that the manager takes for one get the first one's spelling."""
-        fold, first = folding(self._manager), dict[str, str]()
-        spelt = {label: first.setdefault(fold(label), label) for label in self._offered}
+        """Labels that the manager takes for one get the first one's spelling.
+
+        Names that were recorded exactly stay apart: twins keep their quotes.
+        """
+        key, first = folding(self._manager), dict[str, str]()
+        twins, spelt = Counter(map(fold, self._names.values())), {}
+        for label, offered in [*self._offered.items()]:
+            name = self._names.get(label)
+            plain = label if name is None else twins[fold(name)] == 1 and self._plain[label]
+            spelt[label] = first.setdefault(key(plain), plain) if plain else label
+            self._offered.setdefault(spelt[label], [spelt[label], *offered[1:]])
         for record in self._records:
             record.label = spelt.get(record.label, record.label)
         for party, label in [*self._shapes]:
@@ -217,11 +249,14 @@ class Draft:
 
 def _fitted(spec: Spec, groups: list[list[list[Record]]]) -> tuple[str, int]:
     totals, spread = [0] * len(spec.branches), Spread()
+    # A record's label is as the draft writes it, in quotes or not.
+    by_label = {(b.state, spec.written(b.label)): b for b in spec.branches}
+    by_label |= {(b.state, b.label): b for b in spec.branches if (b.state, b.label) not in by_label}
     for entry, conversations in zip((spec.entry, *spec.anytime), groups, strict=True):
         for conversation in conversations:
             state = entry
             for record in conversation:
-                branch = state.by_label[record.label]
+                branch = by_label[state, record.label]
                 totals[branch.id] += 1
                 spread.add(record.session, branch)
                 state = branch.next
@@ -237,7 +272,7 @@ def _definitions(
         for label, _, target in node.children():
             arrivals[target] += 1
             if target.edges and target not in reached_by:
-                reached_by[target] = label
+                reached_by[target] = camel(label) if label[0] == '"' else label
                 order.append(target)
     names: dict[Node, str] = {}
     uses: Counter[str] = Counter()

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import Party
 from pstwisted.language.grammar import NAME
+from pstwisted.language.labels import QUOTED
 from pstwisted.learning.merging import Node
 from pstwisted.traffic.trace import Record
 
@@ -29,7 +30,7 @@ def build_tree(conversations: Iterable[list[Record]], path: str, by_request: boo
         node, before, has_asked = root, "", False
         for record in conversation:
             label, party = record.label, record.party
-            if label not in labels and not re.fullmatch(NAME, label):
+            if label not in labels and not re.fullmatch(f"{NAME}|{QUOTED}", label):
                 problem = "cannot be a label, which is a name such as GetItem"
                 raise InputError(f"{path}:{record.line}: {printable(label[:40])} {problem}")
             labels.add(label)

@@ -34,6 +34,9 @@ def require_turns(spec: Spec, what: str) -> None:
     if spec.directives.anytime:
         problem = f"{what} take strict turns, so they cannot follow a spec that has anytime"
         raise SpecError(spec.directives.anytime[0].place, problem)
+    if spec.directives.allows_others:
+        problem = f"{what} carry only the messages that a spec names, so they cannot allow others"
+        raise SpecError(spec.directives.places["allow"], problem)
 
 
 class ChannelError(Exception):

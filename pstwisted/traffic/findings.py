@@ -16,6 +16,8 @@ class Said(NamedTuple):
     labels: tuple[str, ...]
     #: It has an id, and is no answer itself.
     is_call: bool
+    #: Its method, tool or type as it was spelt, in a JSON protocol.
+    name: str | None = None
 
 
 @dataclass
@@ -62,4 +64,4 @@ class Findings:
             if sequel and (message.farewell or message._control is ASIDE):
                 return
             is_call = message.id is not None and not message.answers
-            sequel.append(Said(party, message.labels, is_call))
+            sequel.append(Said(party, message.labels, is_call, message._name))

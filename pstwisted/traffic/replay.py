@@ -145,6 +145,7 @@ class Replay:
             if "payload" in fields:
                 fields["payload"] |= variables
         message = Message(labels, None)
+        message._name = name if issubclass(self._manager, _NAMING) else None
         if len(fields) > 3:
             message.early = bool(fields.get("early"))
             message.id, message.answers = fields.get("id"), fields.get("answers")

@@ -116,7 +116,7 @@ class Drafts(Case):
         params = {"name": "write_file", "arguments": {"path": "/a"}}
         talk = [rpc("client", id=1, method="tools/call", params=params)]
         talk.append(rpc("server", id=1, result={}))
-        assert "!WriteFile()" in self.check("mcp", [talk])
+        assert '!"write_file"()' in self.check("mcp", [talk])
         assert "!WriteFile(path: String)" in self.check(NO_SPEC, [talk], protocol="jsonrpc")
 
     def test_generated_json_rpc(self):

@@ -12,7 +12,7 @@ function drawLine(text, branches) {
   let at = 0;
   for (const branch of branches.sort((a, b) => a.column - b.column)) {
     const rest = characters.slice(branch.column - 1).join("");
-    const end = branch.column - 1 + [...rest.match(/^.\s*[^\s(]*/u)[0]].length;
+    const end = branch.column - 1 + [...rest.match(/^.\s*(?:"(?:[^"\\]|\\.)*"|[^\s(]*)/u)[0]].length;
     counters[branch.id] = element("span", "taken");
     parts.push(characters.slice(at, end).join(""), counters[branch.id]);
     at = end;
