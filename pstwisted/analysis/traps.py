@@ -60,12 +60,13 @@ def _catch_alls(subject: Subject, label: str) -> tuple[str, ...]:
         if not is_answered(spec, label):
             return ("Notification", "Other")
         return ("ToolsCall",) * _may_be_tool(label) + ("Request", "Other")
-    general = manager.offers(label)[1:]
     if issubclass(manager, HTTPManager):
-        return general
-    # Built-in managers say what they offer. One of a user's own is advised to end with Other.
-    is_own = not any(vars(base).get("protocol_name") for base in manager.__mro__)
-    return ("Other",) if is_own or "Other" in general else ()
+        return manager.offers(label)[1:]
+    if issubclass(manager, JSONLinesManager | LineManager):
+        return ()  # They offer Other only for a name that the spec lacks.
+    # A mail protocol's extension ends with Other, as a user's own manager is advised to.
+    is_standard = manager.protocol_name and manager.sender_of(label)
+    return () if is_standard else ("Other",)
 
 
 def _may_be_tool(label: str) -> bool:
@@ -196,7 +197,7 @@ def _method_is_the_verb(subject: Subject) -> _Found:
                     node.word.place,
                     f"under http, method is the request's verb, so it is never "
                     f'{one_of(map(repr, texts))}; compare it with a verb such as "POST", or '
-                    'judge a call by its other members, as in (params: Any?)[params.name != "delete"]',
+                    'judge its other members, as in (params: Any?)[params.name != "delete"]',
                 )
 
 

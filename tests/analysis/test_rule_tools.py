@@ -1,6 +1,8 @@
 """The tools, on specs that have traps, allow others, forbid or quoted labels."""
 
 import json
+import subprocess
+import sys
 
 from twisted.protocols.basic import LineReceiver
 
@@ -49,6 +51,10 @@ class Traps(Case):
                 "A = +{ !Item().?M200().A, !New().?M200().A }",
                 "s.pst:4:27: !New can never be taken",
                 "swap",
+            ),
+            (
+                "protocol smtp\nA = +{ !Helo().?M250().B, !Other().?M250().A }\nB = !Xdebug()",
+                "!Other in A also takes Xdebug,",
             ),
             ("A = +{ !X()[false].B, !Y() }\nB = ?Z()", "s.pst:2:5: no branch of B", "remove B"),
             (
@@ -136,3 +142,12 @@ class Tools(Case):
         request += b'Content-Length: 23\r\n\r\n{"params":{"name":"a"}}'
         response = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"
         assert_conforms(spec, client=[request], server=[response], complete=True)
+
+
+class Logging(Case):
+    def test_run_logs_a_trap_once(self):
+        spec = self.file("s.pst", "protocol jsonrpc\nA = +{ !Go().B, !Other().A }\nB = !Delete().A")
+        command = [sys.executable, "-c", "from pstwisted.cli.main import main; main()"]
+        command += ["run", str(spec), "--", "cat"]
+        done = subprocess.run(command, input="", capture_output=True, text=True, timeout=60)
+        self.assertEqual(done.stderr.count("!Other in A also takes Delete"), 1, done.stderr)

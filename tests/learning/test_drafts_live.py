@@ -117,7 +117,7 @@ class Drafts(Case):
         talk = [rpc("client", id=1, method="tools/call", params=params)]
         talk.append(rpc("server", id=1, result={}))
         assert '!"write_file"()' in self.check("mcp", [talk])
-        assert "!WriteFile(path: String)" in self.check(NO_SPEC, [talk], protocol="jsonrpc")
+        assert '!"write_file"(path: String)' in self.check(NO_SPEC, [talk], protocol="jsonrpc")
 
     def test_generated_json_rpc(self):
         secretive = "secret method\n" + load_spec("jsonrpc").source.text
