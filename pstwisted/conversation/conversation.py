@@ -23,8 +23,9 @@ from twisted.python.failure import Failure
 from pstwisted.conversation.budget import Budget
 from pstwisted.conversation.forwarder import Forwarder
 from pstwisted.conversation.gate import Gate
-from pstwisted.conversation.judge import Judge
+from pstwisted.conversation.keyring import Keyring
 from pstwisted.conversation.mirror import Mirror
+from pstwisted.conversation.routing import make_judge
 from pstwisted.conversation.settings import Outcome, Settings
 from pstwisted.conversation.side import Side
 from pstwisted.errors import printable
@@ -68,6 +69,7 @@ class Conversation:
         managers: tuple[ConnectionManager, ConnectionManager],
         budget: Budget[Conversation],
         released: Callable[[Conversation], object],
+        keyring: Keyring | None = None,
     ) -> None:
         """Each pair has the client's first."""
         self.cursor, self.settings = cursor, settings
@@ -85,12 +87,14 @@ class Conversation:
         self._charged, self._progress = 0, -1
         translates = type(managers[0]).encode is not type(managers[1]).encode
         # Only bytes can be relayed. With no spec, there is nothing to withhold them for.
-        wants_mirror = settings.on_violation == "observe" or cursor.policy.spec.is_blank
+        wants_mirror = (
+            settings.on_violation == "observe" or (keyring or cursor).policy.spec.is_blank
+        )
         withholds = translates or managers[0]._traits.on_channels or not wants_mirror
         rules = settings.rules(withholds=withholds, translates=translates)
         outlets = connections if withholds else (Outlet(), Outlet())
         managers[0]._outlet, managers[1]._outlet = outlets
-        self.judge = Judge(cursor, *managers, rules, self.wake)
+        self.judge = make_judge(cursor, managers, rules, self.wake, keyring)
         self.judge.count_soon = partial(settings.batches.soon, self._count)
         self.forwarder: Forwarder = Gate(self) if withholds else Mirror(self)
         self.client.on_change, self.server.on_change = self._client_changed, self._server_changed

@@ -23,7 +23,6 @@ from pstwisted.conversation.translation import translated
 from pstwisted.conversation.violations import framing, reject
 from pstwisted.conversation.waits import LOOSE_ENDS, Gathering, Suspended, Verifying
 from pstwisted.language.directives import Party
-from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.limits import BANNED, Ending
 from pstwisted.monitor.message import FramingError, LimitExceeded, Message
 from pstwisted.monitor.payloads import reads_body
@@ -73,10 +72,6 @@ class Judge(Link):
             self.is_running = False
         return False
 
-    def cursor_for(self, message: Message) -> Cursor:
-        """The place in the spec at which the message is judged. A link has one."""
-        return self.cursor
-
     def step(self, side: Side, message: Message, verified: Step | None = None) -> bool:
         """Judge a message, and pass it on. False says that it waits for the other party."""
         cursor, other, outgoing = self.cursor_for(message), side.other, message
@@ -91,11 +86,11 @@ class Judge(Link):
                 step = verified or self._check(side, message, step)
                 if step is None:
                     return True
-            if self.may_rewrite and (self.rules.translates or message.raw is None):
-                outgoing = translated(other.manager, step.branch, message)
+            if self.may_rewrite:
+                outgoing = self.rewritten(side, message, step)
         except Breach as breach:
-            reject(self, side, breach, message)
-            return True
+            self.reject(side, breach, message)
+            return not side.reader.unjudged or side.reader.unjudged[-1] is not message
         if other.reader.pending or self.awaiting:
             other.reader.mark_early()
         if not (self.acts_on_counts and self._needs_count(step)):
@@ -107,9 +102,18 @@ class Judge(Link):
             return True
         if side.reader.body or message._control:
             self.follow(side, message, step.branch)
-        if len(cursor.uncounted) == 1:
+        if len(self.cursor.uncounted) == 1:
             self.count_soon()
         return True
+
+    def rewritten(self, side: Side, message: Message, step: Step) -> Message:
+        """The message as the other party gets it."""
+        if self.rules.translates or message.raw is None:
+            return translated(side.other.manager, step.branch, message)
+        return message
+
+    def reject(self, side: Side, breach: Breach, message: Message) -> None:
+        reject(self, side, breach, message)
 
     def _look_around(self) -> list[Party]:
         """Move the bodies that stream, and give the parties whose next message may be read."""
@@ -185,7 +189,7 @@ class Judge(Link):
         except Breach as breach:
             assert isinstance(wait, Suspended)
             self.wait_for(LOOSE_ENDS)
-            reject(self, wait.side, breach, wait.message)
+            self.reject(wait.side, breach, wait.message)
         else:
             self.wait_for(LOOSE_ENDS)
             self.step(wait.side, wait.message, verified)

@@ -55,6 +55,7 @@ class Link:
         self.may_rewrite = bool(
             rules.translates or traits.on_channels or self.client.receiver or self.server.receiver
         )
+        self.most_violations = rules.max_violations
         self.acts_on_counts = rules.closes_on_warning or bool(cursor.policy.pooled_by)
         cursor.use_protocol(traits, rules.limits.max_pending)
         if cursor.bus.recorders or cursor.bus.trace_writer:
@@ -74,6 +75,10 @@ class Link:
         self.passed_farewell = False
         self._held_since: tuple[tuple[str, int], float] | None = None
         self._said_held = False
+
+    def cursor_for(self, message: Message) -> Cursor:
+        """The place in the spec at which the message is judged."""
+        return self.cursor
 
     # What it is told
 

@@ -13,6 +13,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from pstwisted.conversation.forwarder import Forwarder, Owner
+from pstwisted.conversation.routing import RoutingJudge
 from pstwisted.conversation.waits import STOPPED, Switched, Verifying
 from pstwisted.monitor.events import MonitoringStopped
 from pstwisted.monitor.limits import COMPLETED, Ending, is_given
@@ -35,9 +36,13 @@ class Mirror(Forwarder):
         self._copied = 0
         settings = owner.settings
         # Terminating TLS and closing on a warning both have to happen at the very message.
-        self._most_copied = (
-            -1 if settings.tls or self.judge.rules.closes_on_warning else _BATCH_SIZE
+        # So does a step in a conversation that other links share.
+        at_once = (
+            settings.tls
+            or self.judge.rules.closes_on_warning
+            or isinstance(self.judge, RoutingJudge)
         )
+        self._most_copied = -1 if at_once else _BATCH_SIZE
         #: How many pieces have gone on.
         self._moved = 0
         #: The judge's last step was taken as its bytes went by, and not some time after.

@@ -22,7 +22,8 @@ def reject(
     link: Link, side: Side, breach: Breach, message: Message | None, index: int | None = None
 ) -> None:
     """``index`` is given when the message's head has gone on, and its body is at fault."""
-    cursor, manager, rules = link.cursor, side.manager, link.rules
+    cursor = link.cursor_for(message) if message and index is None else link.cursor
+    manager, rules = side.manager, link.rules
     link.attend()
     if index is None:
         link.withheld += len((message and message.raw) or b"")
@@ -30,16 +31,16 @@ def reject(
     if breach.is_stray and side is link.server and rules.max_violations == 1:
         breach.detail += "; to go on past such lines, give --max-violations 100"
     cursor.violate(side.party, breach, message, index)
-    goes_on = cursor.can_go_on(side.party, breach, message, rules.max_violations)
+    goes_on = cursor.can_go_on(side.party, breach, message, link.most_violations)
     refusal = None
-    if message and goes_on and rules.withholds:
+    if message and goes_on and rules.withholds and side is link.client:
         in_batch = message._control and message._control.batch_start is not None
         if rules.advises:
             message.advice = advice(cursor, breach, message, manager._spelt)
         refusal = None if in_batch else manager.refusal(message, breach.reason)
     if recorder := cursor.recorder:
         more = breach_fields(breach, index, refused=refusal is not None)
-        said = message or Message("Unframed")
+        said = (message and (message._view or message)) or Message("Unframed")
         recorder.note(
             side.party, said, breach.branch, cursor.index, cursor.pool, cursor.time(), more
         )
@@ -59,7 +60,7 @@ def reject(
 
 def _slip(link: Link, side: Side, breach: Breach, message: Message, refusal: bytes | None) -> None:
     """With no ``refusal``, the message has reached the server."""
-    link.cursor.slip(breach, message, withheld=refusal is not None)
+    link.cursor_for(message).slip(breach, message, withheld=refusal is not None)
     if refusal is None:
         side.other.manager.send(message)
         link.follow(side, message, breach.branch)

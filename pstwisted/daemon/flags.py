@@ -13,7 +13,7 @@ from typing import Any, NoReturn, cast
 from pstwisted.errors import InputError, did_you_mean
 from pstwisted.language.automaton import Spec
 from pstwisted.language.compiler import MAX_NESTING
-from pstwisted.language.directives import OTHER_PARTY, SCOPES, Party
+from pstwisted.language.directives import KEYS, OTHER_PARTY, SCOPES, Party
 from pstwisted.language.loader import MAX_SPEC_SIZE, find_spec, no_spec, read_spec_file
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.http.manager import HTTPManager
@@ -120,6 +120,8 @@ def add_size_limits(group: Any, line: str = "a line (64K or more, by protocol)")
     add("--max-body", type=size, metavar="SIZE", help="a body that must be held whole (32M)")
     add("--max-early", type=size, metavar="SIZE", help="bytes sent out of turn (1M)")
     add("--max-pending", type=count, metavar="N", help="requests awaiting answers (10000)")
+    add("--max-conversations", type=count, metavar="N", help="that keys name (100000)")
+    add("--conversation-timeout", type=number, metavar="SECONDS", help="their silence (1800)")
     add("--max-buffered", type=size, metavar="SIZE", help="bytes held by a whole process (256M)")
 
 
@@ -145,6 +147,7 @@ def add_judging(parser: ArgumentParser) -> Any:
     add("--role", choices=OTHER_PARTY, help="the party that the spec describes")
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)}, or your own class")
     add("--scope", help=f"whose visits are counted together: {', '.join(SCOPES)}")
+    add("--conversation", metavar="KEY", help=f"what makes one: {', '.join(KEYS)}")
     add("--confidence", type=number, metavar="P", help=f"(default {Tuning.confidence})")
     add("--z", type=number, metavar="Z", help="the normal quantile, instead of --confidence")
     add("--indifference", type=number, metavar="D", help="sprt: the departure that must be seen")

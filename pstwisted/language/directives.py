@@ -12,6 +12,7 @@ from pstwisted.language.syntax import Word
 
 Party: TypeAlias = Literal["client", "server"]
 OTHER_PARTY: dict[Party, Party] = {"client": "server", "server": "client"}
+KEYS = ("connection", "cookie:NAME", "header:NAME", "token:MEMBER", "by:NAME", "client")
 SCOPES = ("session", "client", "global", "by:NAME")
 
 _KNOWN = [
@@ -24,6 +25,7 @@ _KNOWN = [
     "method",
     "confidence",
     "scope",
+    "conversation",
     "secret",
     "anytime",
     "allow",
@@ -62,6 +64,7 @@ class Directives:
     method: str | None = None
     confidence: float | None = None
     scope: str | None = None
+    conversation: str | None = None
     secret: tuple[str, ...] = ()
     #: The definitions whose first messages may come in any state.
     anytime: tuple[Word, ...] = ()
@@ -71,6 +74,10 @@ class Directives:
 
 def is_scope(text: str) -> bool:
     return text in SCOPES[:-1] or re.fullmatch(rf"by:{NAME}(?:-\w+)*", text) is not None
+
+
+def is_key(text: str) -> bool:
+    return bool(re.fullmatch(r"connection|client|(?:cookie|header|token|by):[\w$][\w.$-]*", text))
 
 
 def parse_directives(source: Source) -> tuple[Directives, int]:
@@ -148,6 +155,8 @@ def _value(name: str, text: str, place: Place) -> object:
         raise SpecError(place, f"jsonrpc-version is 2.0 or any, not {text}")
     if name in _PROTOCOL_OF:
         return text.removeprefix('"').removesuffix('"')
+    if name == "conversation" and not is_key(text):
+        raise SpecError(place, f"conversation is {one_of(KEYS)}, not {text}")
     if name == "secret":
         return tuple(text.replace(",", " ").split())
     if name == "confidence":

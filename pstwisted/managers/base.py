@@ -24,6 +24,7 @@ from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import Party
 from pstwisted.managers.reader import Reader
 from pstwisted.monitor.cursor import Cursor
+from pstwisted.monitor.keys import Key
 from pstwisted.monitor.limits import Ending, Limits
 from pstwisted.monitor.message import Body, LazyPayload, LimitExceeded, Message, Payload, compact_id
 from pstwisted.monitor.traits import Traits
@@ -176,6 +177,14 @@ class ConnectionManager(LineReceiver):
         None says that the conversation cannot go on without that message.
         """
         return b""
+
+    def _key_carried(self, key: Key) -> bytes | None:
+        """The cookie, header or token in the party's latest request."""
+        return None
+
+    def _keys_issued(self, key: Key, answer: Message) -> list[bytes] | None:
+        """Those that the party's latest answer gives out. None: its body is needed to tell."""
+        return []
 
     def _spelt(self, label: str) -> str:
         """The name by which a client knows the label."""

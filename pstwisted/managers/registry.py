@@ -114,6 +114,23 @@ def _require_forbidden_offered(spec: Spec, manager: ManagerClass) -> None:
             )
 
 
+def require_key(policy: Policy, manager: ManagerClass) -> None:
+    """Refuse a key that the protocol's messages cannot have."""
+    key, traits = policy.key, manager._traits
+    if key and key.is_issued and not traits.issues_keys:
+        raise InputError(f"conversation {key} is for HTTP; add the directive: protocol http")
+    if key and traits.has_logins:
+        name = manager.protocol_name
+        raise InputError(
+            f"in {name} a conversation is a connection; to pool its counts, give --scope"
+        )
+    names = {name for branch in policy.spec.branches for name in branch.names}
+    if key and key.kind == "by" and key.name not in names and not traits.has_any_name:
+        raise InputError(
+            f"conversation {key}: no payload is named {key.name}{did_you_mean(key.name, names)}"
+        )
+
+
 def require_pooled_name(policy: Policy, manager: ManagerClass) -> None:
     """Refuse a ``by:NAME`` to which no message could give a value."""
     known = {name for branch in policy.spec.branches for name in branch.names}

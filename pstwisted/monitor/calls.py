@@ -116,7 +116,7 @@ class Calls(Position):
                 self.variables = self.variables.kept_at(onward)
         elif self.policy.senders[state.id] == OTHER_PARTY[party]:
             exchange.before, exchange.opened = before, self.index
-        elif self.traits.answer_labels:
+        elif self.traits.answer_labels or self.answers_every_request:
             exchange = Exchange(None)
         else:
             return
@@ -128,7 +128,7 @@ class Calls(Position):
         assert branch and exchange and step.variables
         is_request = message.id is not None and exchange.key is None
         if self._ends(branch):
-            if is_request and self.traits.answer_labels:
+            if is_request and (self.traits.answer_labels or self.answers_every_request):
                 self._open_exchanges.add(Exchange(None), (party, message.id))
             return
         exchange.state, exchange.variables = branch.next, step.variables.kept_at(branch.next)

@@ -47,6 +47,16 @@ class Cursor(Others):
         else:
             self._advance_main(step)
 
+    def follow(self, party: Party, message: Message, is_one_way: bool) -> None:
+        """Keep in step with a message that another cursor has judged, counted and recorded."""
+        self._counted += 1
+        step = self.locate(party, message, may_wait=False) if self.exchanges else OTHER
+        assert step
+        if not is_one_way:
+            self._advance_among_others(party, message, step)
+        if self.exchanges:
+            self._advance_calls(party, message, step)
+
     def _advance_main(self, step: Step) -> None:
         if self.recovery:
             self._advance_after_slip(step, self.recovery)
@@ -58,7 +68,7 @@ class Cursor(Others):
     def _among_calls(self, party: Party, message: Message, in_main: Step | None) -> Step | None:
         step = None
         if message.id is not None:
-            exchanges = self.exchanges if self.is_paired else self._pair()
+            exchanges = self.exchanges if self.is_paired else self.pair()
             assert exchanges
             if message.answers is not False and (answered := exchanges.answered_by(party, message)):
                 if message._news and self._leaves_unknown(message, answered):

@@ -80,9 +80,11 @@ class Event:
 @dataclass(frozen=True, kw_only=True)
 class SessionStarted(Event):
     event = "session_started"
+    #: For a conversation that is not a connection: the kind of its key, such as ``cookie:session``.
+    key: str | None = None
 
     def describe(self) -> str:
-        return "started"
+        return f"started, by its {self.key}" if self.key else "started"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -311,6 +313,7 @@ class SessionEnded(Event):
     undelivered: int | None = None
     #: Under ``by:NAME``, the pool that it had joined.
     pool: str | None = None
+    key: str | None = None
 
     def describe(self) -> str:
         where = "" if self.reason == "completed" else f" at {self.choice}"
@@ -332,7 +335,10 @@ def is_alarm(event: Event) -> bool:
 def is_trouble(event: Event) -> bool:
     """Whether an operator should look at it."""
     if isinstance(event, SessionEnded):
-        return event.reason in ("error", "upstream_unavailable", "limit") and event.limit != "ban"
+        is_harmless = event.limit == "ban" or (
+            event.limit == "max-conversations" and not event.detail
+        )
+        return event.reason in ("error", "upstream_unavailable", "limit") and not is_harmless
     if isinstance(event, MonitoringStopped):
         return event.reason in ("limit", "error")
     return isinstance(event, Violation | Held | Oversized | Banned) or is_alarm(event)

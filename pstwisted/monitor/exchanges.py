@@ -7,7 +7,7 @@ whose answer decides what may follow: it holds the main state, and its answer is
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -103,9 +103,9 @@ class Exchanges:
 
     def cancel(self, party: Party, id: Hashable) -> list[Exchange]:
         """Stop waiting for the answer to each request that a receiver could take that id for."""
-        number = _as_number(id)
+        number = as_number(id)
         ids = [id, number, str(number)]
-        if self.holder and self.holder.key and _as_number(self.holder.key[1]) == number:
+        if self.holder and self.holder.key and as_number(self.holder.key[1]) == number:
             ids.append(self.holder.key[1])
         found = []
         for each in ids:
@@ -116,6 +116,25 @@ class Exchanges:
                 if self.holder is exchange:
                     self.holder = None
         return found
+
+    def all(self) -> Iterator[tuple[str, Key | None, Exchange]]:
+        """Each exchange with its kind and its key, as `put_back` takes them."""
+        yield from (("unpaired", None, exchange) for exchange in self.unpaired)
+        for kind, found in (
+            ("pending", self.pending),
+            ("cancelled", self.cancelled),
+            ("task", self._tasks),
+        ):
+            yield from ((kind, key, exchange) for key, exchange in found.items())
+
+    def put_back(self, kind: str, key: Key | None, exchange: Exchange) -> None:
+        if kind == "task" and key:
+            self.start_task(key, exchange)
+            return
+        self.add(exchange, key)
+        if kind == "cancelled" and key:
+            self.cancelled[key] = self.pending.pop(key)
+            self.size += _REMEMBERED
 
     def start_task(self, key: Key, exchange: Exchange) -> None:
         self.end_task(key)
@@ -128,7 +147,7 @@ class Exchanges:
         return exchange
 
 
-def _as_number(id: Hashable) -> Hashable:
+def as_number(id: Hashable) -> Hashable:
     """Some receivers take the ids ``"1"`` and ``1`` for the same."""
     with suppress(ValueError):
         return int(id) if isinstance(id, str) else id

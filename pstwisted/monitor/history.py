@@ -50,7 +50,8 @@ class History:
         #: The warnings, and verdicts against, that it has raised and not retracted.
         self.alarms: dict[Branch, BranchEvent] = {}
         self.pool = pool_name(policy.scope, session, client)
-        self._tallies: dict[ChoicePoint, Tally] | None = {} if policy.scope == "session" else None
+        #: Its own counts, under the scope ``session``.
+        self.tallies: dict[ChoicePoint, Tally] | None = {} if policy.scope == "session" else None
 
     @property
     def index(self) -> int:
@@ -93,10 +94,10 @@ class History:
 
     def _visit(self, point: ChoicePoint, position: int, index: int) -> Tally:
         report = partial(self._report, point, self.pool, index)
-        if self._tallies is None:
+        if self.tallies is None:
             tally = self.policy.store.visit(self.pool, point, position, report)
         else:
-            tally = self._tallies.get(point) or self._tallies.setdefault(point, point.new_tally())
+            tally = self.tallies.get(point) or self.tallies.setdefault(point, point.new_tally())
             point.visit(tally, position, report)
         if self.bus.visitors:
             visit = Visit(self.session, self.client, self.pool, index, point, tally)
@@ -129,9 +130,9 @@ class History:
     def standing(self) -> list[BranchEvent]:
         """Under the ``session`` scope, its warnings with the figures of this moment."""
         return [
-            self._event(point, self._tallies[point], branch.position, self.pool, e.index, e.time)
+            self._event(point, self.tallies[point], branch.position, self.pool, e.index, e.time)
             for branch, e in self.alarms.items()
-            if self._tallies and (point := self.policy.points[branch.state.id])
+            if self.tallies and (point := self.policy.points[branch.state.id])
         ]
 
     def _event(

@@ -30,6 +30,8 @@ class Limits:
     max_buffered: int = 256 * _MIB
     max_connections: int = 20_000
     max_per_client: int | None = None
+    max_conversations: int = 100_000
+    conversation_timeout: float = 1800
     connect_timeout: float = 30
     idle_timeout: float | None = None
     early_timeout: float = 10

@@ -221,6 +221,9 @@ class Message:
     id: Hashable = None
     answers: bool | None = None
     _news: CallNews | None = None
+    #: Where conversations have keys: its way to its own, and itself with the id that it has there.
+    _passage: Any = None
+    _view: Message | None = None
 
     #: It holds credentials, so nothing of it but its label is ever written down.
     secret = False

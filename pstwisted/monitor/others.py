@@ -30,7 +30,7 @@ class Others(Outcomes):
         if not self.allows_others:
             return None
         if message.id is not None:
-            exchanges = self.exchanges if self.is_paired else self._pair()
+            exchanges = self.exchanges if self.is_paired else self.pair()
             assert exchanges
             if naming is NAMED or message.answers or exchanges.answered_by(party, message):
                 return None

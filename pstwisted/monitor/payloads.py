@@ -34,8 +34,8 @@ class Unanswered:
     call: object
 
 
-def select(branch: Branch, message: Message) -> list[object]:
-    """The unconverted value for each of the branch's parameters."""
+def select(branch: Branch, message: Message, reads: str = "") -> list[object]:
+    """The unconverted value for each of the branch's parameters. The caller ``reads`` that one."""
     params, payload = branch.params, message.payload
     lazy = callable(payload)
     if lazy:
@@ -66,7 +66,7 @@ def select(branch: Branch, message: Message) -> list[object]:
                 raise PayloadError(f"{branch} lacks its {param.name}")
             values[position] = b""
         elif type(value) is Ambiguous:
-            if value.value is None or is_read(param):
+            if value.value is None or is_read(param) or param.name == reads:
                 raise PayloadError(f"{param.name} is ambiguous: {value.why}")
             values[position] = value.value
     return values

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import secrets
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, TypedDict
 
 from pstwisted.errors import InputError, did_you_mean, one_of
-from pstwisted.language.automaton import Spec, State
-from pstwisted.language.directives import OTHER_PARTY, SCOPES, Party, is_scope
-from pstwisted.language.loader import load_spec
+from pstwisted.language.automaton import Branch, Spec, State
+from pstwisted.language.directives import KEYS, OTHER_PARTY, SCOPES, Party, is_key, is_scope
+from pstwisted.language.loader import load_spec, parse_spec
 from pstwisted.language.secrets import is_secret_name
 from pstwisted.language.source import SpecError
 from pstwisted.monitor.exchanges import CANCELLED
 from pstwisted.monitor.helpers import find_helpers
+from pstwisted.monitor.keys import Key
 from pstwisted.monitor.naming import Naming
 from pstwisted.monitor.steps import Step, StepTable
 from pstwisted.stats.interfaces import IMethod
@@ -48,6 +50,7 @@ class Judging(TypedDict, total=False):
     miss_rate: float
     run_length: float
     scope: str
+    conversation: str
     store: ICountStore
     #: A mapping, module or object that has the functions which assertions call.
     helpers: object
@@ -66,6 +69,13 @@ def choose(name: str, value: str, allowed: tuple[str, ...]) -> str:
 def choose_scope(spec: Spec, judging: Judging) -> str:
     scope = judging.get("scope") or spec.directives.scope or "session"
     return scope if is_scope(scope) else choose("scope", scope, SCOPES)
+
+
+def choose_key(spec: Spec, judging: Judging) -> Key | None:
+    text = judging.get("conversation") or spec.directives.conversation or "connection"
+    if not is_key(text):
+        choose("conversation", text, KEYS)
+    return None if text == "connection" else Key(*text.split(":"))
 
 
 def own_method(spec: Spec, scope: str) -> str:
@@ -118,6 +128,8 @@ class Policy:
         self.pools_secretly = self.pooled_by in spec.directives.secret or is_secret_name(
             self.scope[3:]
         )
+        #: What makes messages one conversation; None if that is their connection.
+        self.key = choose_key(spec, judging)
         self.method = choose_method(spec, judging)
         self.helpers = find_helpers(spec, judging.get("helpers"))
         store = judging.get("store")
@@ -182,6 +194,28 @@ class Policy:
                 )
             ]
         return self._answerers[labels]
+
+    @cached_property
+    def for_links(self) -> Policy:
+        """Where conversations have keys: the policy of a connection, which lets everything by."""
+        spec = parse_spec("allow others", self.spec.source.name)
+        policy = Policy(spec, scope=self.scope, store=self.store)
+        policy.server_speaks = True
+        return policy
+
+    @cached_property
+    def answered(self) -> set[str]:
+        """The labels of the messages after which it is the server's turn."""
+        return {b.label for b in self.spec.branches if self.senders[b.next.id] == "server"}
+
+    @cached_property
+    def _declaring(self) -> dict[str, Branch]:
+        name = self.key.name.partition(".")[0] if self.key else ""
+        return {b.label: b for b in reversed(self.spec.branches) if name in b.names}
+
+    def declaring(self, labels: tuple[str, ...]) -> Branch | None:
+        """A branch for one of the labels that has the payload which the key names."""
+        return next(filter(None, map(self._declaring.get, labels)), None)
 
     @property
     def pool_key(self) -> bytes:

@@ -15,6 +15,10 @@ LOGIN_NAMES = ("user", "username", "login")
 _LONGEST = 100
 
 
+def payload_of(message: Message) -> object:
+    return message.payload(message) if callable(message.payload) else message.payload
+
+
 def value_in(message: Message, branch: Branch, name: str) -> object:
     """The value that the message gives the name, which its branch need not declare; or None."""
     if name in LOGIN_NAMES and message.login:
@@ -22,7 +26,7 @@ def value_in(message: Message, branch: Branch, name: str) -> object:
     if name in branch.names:
         value = payloads.select(branch, message)[branch.names.index(name)]
     else:
-        payload = message.payload(message) if callable(message.payload) else message.payload
+        payload = payload_of(message)
         if isinstance(payload, Fields):
             value = payload.value_of(name, None)
         else:

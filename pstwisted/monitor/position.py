@@ -20,6 +20,9 @@ from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
 
 
 class Position(History):
+    #: Every request with an id gets an answer, whether or not the spec gives it one.
+    answers_every_request = False
+
     def use_protocol(self, traits: Traits, max_pending: int) -> None:
         """Start at the spec's entry. This comes before the first message."""
         self.traits, self.max_pending, policy = traits, max_pending, self.policy
@@ -45,7 +48,7 @@ class Position(History):
         self.before: tuple[State, Variables] | None = None
         self.allows_others = policy.spec.directives.allows_others
         if traits.answer_labels:
-            self._pair()
+            self.pair()
         elif self.allows_others:
             self.owed = int(traits.greets and self.turn != "server")
             self._listen()
@@ -55,7 +58,7 @@ class Position(History):
             is_due = self.before or (self.owed and self.traits.takes_turns)
             self.heard = self.policy.heard_for_answer if is_due else self.policy.heard_for_request
 
-    def _pair(self) -> Exchanges:
+    def pair(self) -> Exchanges:
         self.is_paired, self.heard = True, self.policy.heard_with_ids
         self.exchanges = self.exchanges or Exchanges(self.max_pending)
         return self.exchanges

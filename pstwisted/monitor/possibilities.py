@@ -37,6 +37,8 @@ def _answers(state: State, answer_labels: frozenset[str]) -> Iterator[Branch]:
     states = [state]
     for each in states:
         for branch in each.branches:
+            if branch.next is each and not answer_labels:
+                continue  # It is an interim answer.
             if branch.label in (*answer_labels, CANCELLED) or not answer_labels:
                 yield branch
             elif branch.next not in states:

@@ -52,7 +52,17 @@ def _heading_text(party: Party, label: str, labels: tuple[str, ...]) -> str:
 class Recorder:
     """A record waits for its body's length, but never past the conversation's next record."""
 
-    __slots__ = ("_bus", "_client", "_held", "_noted", "_policy", "_session", "_sketch", "_whose")
+    __slots__ = (
+        "_bus",
+        "_client",
+        "_held",
+        "_key",
+        "_noted",
+        "_policy",
+        "_session",
+        "_sketch",
+        "_whose",
+    )
 
     def __init__(
         self,
@@ -61,12 +71,16 @@ class Recorder:
         session: str,
         client: str | None,
         sketch: Mapping[str, Callable[[bool], dict[str, str | None]]],
+        key: str | None = None,
     ) -> None:
-        """``sketch`` gives what a party's manager adds to a record, for ``learn``."""
+        """``sketch`` gives what a party's manager adds to a record, for ``learn``.
+
+        ``key`` is the kind of the conversation's key, if that is not its connection.
+        """
         self._policy, self._bus, self._sketch = policy, bus, sketch
         self._noted: list[_Noted] = []
         self._held: tuple[_Heading, dict[str, Any], float | None] | None = None
-        self._whose = session, client
+        self._whose, self._key = (session, client), key
         # What all of its lines share is encoded once.
         self._session = members({"session": session})
         self._client = f", {members({'client': client})}" if client else ""
@@ -101,6 +115,8 @@ class Recorder:
             labels = message.labels
             heading = (party, branch.label if branch else labels[0], labels)
             details = _details(message, branch, policy)
+            if self._key:
+                details["key"] = self._key
             if policy.pooled_by:
                 details["pool"] = pool
             if more:

@@ -34,6 +34,8 @@ class Traits:
     has_any_name: bool = True
     #: A request says nothing about the next one on its connection, which may be another user's.
     requests_stand_alone: bool = False
+    #: Its responses can issue cookies, headers and tokens as keys.
+    issues_keys: bool = False
     #: What a server may do wrong when every client seems to be on its own machine.
     risk_of_local_clients: str | None = None
     #: The party runs in process, and its messages have no bytes; it can give them any ids.

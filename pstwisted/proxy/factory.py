@@ -23,6 +23,7 @@ from twisted.python.failure import Failure
 from pstwisted.conversation.batches import Batches
 from pstwisted.conversation.budget import Budget
 from pstwisted.conversation.conversation import Conversation
+from pstwisted.conversation.keyring import Keyring
 from pstwisted.conversation.settings import BAN_TIME, MAX_BAN_TIME, Settings, StartTLS
 from pstwisted.errors import InputError
 from pstwisted.language.directives import Party
@@ -33,6 +34,7 @@ from pstwisted.managers.registry import (
     can_encode,
     choose_managers,
     infer_role,
+    require_key,
     require_offered,
     require_pooled_name,
 )
@@ -127,6 +129,8 @@ class MonitorFactory(ServerFactory):
         self.bus = Bus()
         #: The open conversations by session, the oldest first.
         self.conversations: dict[str, Conversation] = {}
+        #: The conversations that keys name. It outlives the reloading of a spec.
+        self._keyring = Keyring(self._clock)
         self._configure(spec, options)
         self.budget: Budget[Conversation] = Budget(
             self._settings.limits.max_buffered, Conversation.shed
@@ -184,6 +188,7 @@ class MonitorFactory(ServerFactory):
             judging["store"] = before.store
         policy = Policy(spec, **judging)
         require_pooled_name(policy, client)
+        require_key(policy, client)
         require_offered(spec, policy.role, "client", client)
         if not isinstance(self._upstream, InProcess):
             require_offered(spec, policy.role, "server", server)
@@ -195,6 +200,12 @@ class MonitorFactory(ServerFactory):
             policy.totals = before.totals
         self.policy, self.managers = policy, managers
         self._options, self._settings = options, settings
+        if policy.key:
+            self._use_keyring(self._keyring)
+
+    def _use_keyring(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+        keyring.follow(self.policy, self.bus, self.managers[1]._traits, self._settings.limits)
 
     def subscribe(self, observer: Callable[[Event], object]) -> Callable[[], None]:
         """Call the observer with every event. The result is a function that unsubscribes."""
@@ -243,6 +254,7 @@ class MonitorFactory(ServerFactory):
 
     def stopFactory(self) -> None:
         self.enforcer.stop()
+        self._keyring.stop()
         if hasattr(self._upstream, "doStop"):
             self._upstream.doStop()
 
@@ -284,12 +296,19 @@ class MonitorFactory(ServerFactory):
         self, client: Connection, address: str | None, runs: object = None
     ) -> Conversation:
         session = f"{self._prefix}-{next(self._numbers)}"
-        kind = FreeCursor if self.policy.spec.is_blank else Cursor
-        cursor = kind(self.policy, self.bus, session, address, self._clock.seconds)
+        policy = self.policy.for_links if self.policy.key else self.policy
+        kind = FreeCursor if policy.spec.is_blank else Cursor
+        cursor = kind(policy, self.bus, session, address, self._clock.seconds)
         connections = client, Connection(self._clock)
         managers = self._manager("client", runs), self._manager("server", self._upstream)
         conversation = Conversation(
-            cursor, self._settings, connections, managers, self.budget, self._release
+            cursor,
+            self._settings,
+            connections,
+            managers,
+            self.budget,
+            self._release,
+            self._keyring if self.policy.key else None,
         )
         self.conversations[session] = conversation
         conversation.judge.enforcement = self.enforcer

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
+from typing import Any
 
 from pstwisted.language.automaton import Spec, State
 from pstwisted.stats.interfaces import IBranchTest, IMethod
@@ -85,6 +86,35 @@ class ChoicePoint:
             ]
         tally.generation = max(tally.generation, self._generation)
         return True
+
+    def saved(self, tally: Tally) -> dict[str, Any]:
+        counts = {"counts": tally.counts, "statuses": tally.statuses, "memories": tally.memories}
+        return {"labels": [*self.state.by_label], "rules": tally.rules, **counts}
+
+    def restore(self, tally: Tally, labels: list[str], rules: str, saved: dict[str, Any]) -> None:
+        """Fill a new tally with counts that were saved for those labels and rules."""
+        counts, statuses, memories = saved["counts"], saved["statuses"], saved["memories"]
+        if not (
+            len(counts) == len(statuses) == len(labels)
+            and all(isinstance(n, int) and n >= 0 for n in counts + statuses)
+            and max(statuses) <= FAILS
+        ):
+            raise ValueError
+        tally.counts, tally.statuses = (
+            [dict(zip(labels, values, strict=True)).get(label, 0) for label in self.state.by_label]
+            for values in (counts, statuses)
+        )
+        tally.trials = sum(tally.counts)
+        if rules != self.rules or labels != [*self.state.by_label]:
+            tally.rules = ""
+            self.adopt(tally)
+        elif [*map(len, memories)] != [*map(len, tally.memories)]:
+            raise ValueError
+        else:
+            for memory, values in zip(tally.memories, memories, strict=True):
+                memory[:] = map(float, values)
+        if not tally.trials:
+            tally.statuses = [0] * len(tally.counts)
 
     def visit(self, tally: Tally, taken: int, report: Callable[[Tally, int], None]) -> None:
         """Count a visit, then `judge`."""

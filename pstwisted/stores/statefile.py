@@ -17,9 +17,8 @@ from twisted.logger import Logger
 
 from pstwisted.errors import InputError
 from pstwisted.monitor.policy import Policy
-from pstwisted.stats.method import FAILS
 from pstwisted.stats.store import MemoryStore
-from pstwisted.stats.tally import ChoicePoint, Tally
+from pstwisted.stats.tally import ChoicePoint
 from pstwisted.stores import legacy
 from pstwisted.stores.recentbans import RecentBans, read_ban
 from pstwisted.stores.replacing import replace_privately
@@ -113,7 +112,7 @@ class StateFile(Service):
             store.ban(pool, read_ban(ban), 0)
         for key, saved in record.get("choices", {}).items():
             if found := plan.get(key) if "" in plan else plan[key]:
-                _restore(*found, store.tally(pool, found[0]), saved)
+                found[0].restore(store.tally(pool, found[0]), *found[1:], saved)
         store.note_status(pool)
 
     def _copy_aside(self) -> str:
@@ -178,30 +177,3 @@ class StateFile(Service):
         for pool, ban in list(store.bans.items()):
             lines.append(json.dumps({"pool": pool, "ban": asdict(ban)}) + "\n")
             yield
-
-
-def _restore(
-    point: ChoicePoint, labels: list[str], rules: str, tally: Tally, saved: dict[str, Any]
-) -> None:
-    counts, statuses, memories = saved["counts"], saved["statuses"], saved["memories"]
-    if not (
-        len(counts) == len(statuses) == len(labels)
-        and all(isinstance(n, int) and n >= 0 for n in counts + statuses)
-        and max(statuses) <= FAILS
-    ):
-        raise ValueError
-    tally.counts, tally.statuses = (
-        [dict(zip(labels, values, strict=True)).get(label, 0) for label in point.state.by_label]
-        for values in (counts, statuses)
-    )
-    tally.trials = sum(tally.counts)
-    if rules != point.rules or labels != [*point.state.by_label]:
-        tally.rules = ""
-        point.adopt(tally)
-    elif [*map(len, memories)] != [*map(len, tally.memories)]:
-        raise ValueError
-    else:
-        for memory, values in zip(tally.memories, memories, strict=True):
-            memory[:] = map(float, values)
-    if not tally.trials:
-        tally.statuses = [0] * len(tally.counts)

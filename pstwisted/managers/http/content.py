@@ -56,6 +56,17 @@ class WithBody(Fields):
                 )
         return super().values_for(branch, missing)
 
+    def member(self, path: str) -> object:
+        """Of a JSON body that is at hand. ``data.token`` is a member of a member."""
+        assert self._body and self._body.raw is not None
+        try:
+            value = decode(self._decoded(self._body.content(self._body.raw)))
+        except FramingError:
+            return None
+        for name in path.split("."):
+            value = value.get(name) if isinstance(value, dict) else None
+        return value
+
     def _decoded(self, content: bytes) -> bytes:
         coding = self._header("content_encoding")
         if coding in (b"", b"identity"):

@@ -17,6 +17,7 @@ from pstwisted.language.sorts import to_wire
 from pstwisted.language.source import Source, SpecError
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.bodies import CountedBody
+from pstwisted.managers.http import keys
 from pstwisted.managers.http.body import BodyUntilClose, ChunkedBody
 from pstwisted.managers.http.head import FIELD_LINE, REQUEST_LINE, STATUS_LINE, USUAL_LINES, Head
 from pstwisted.managers.http.messages import Request, request_payload, response_payload
@@ -24,6 +25,7 @@ from pstwisted.managers.http.openapi import METHODS, is_openapi, parse_openapi
 from pstwisted.managers.http.routes import Routes, parse_route, parse_routes, take_routes
 from pstwisted.managers.http.target import Target
 from pstwisted.managers.phrases import is_verb, reason_text
+from pstwisted.monitor.keys import Key
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Body, FramingError, Message
 from pstwisted.monitor.traits import Reply, Traits
@@ -33,6 +35,8 @@ _METHOD_LABELS = {label.upper().encode(): (label, "Other") for label in METHODS}
 _STATUS_LABELS = {status: (f"M{status}", f"M{status // 100}xx") for status in range(100, 1000)}
 _OF_REQUEST = frozenset({"method", "path", "body"})
 _OF_RESPONSE = frozenset({"status: Int", "body"})
+#: A larger response is not searched for a token.
+_LONGEST_ISSUING = 64 * 1024
 _NO_VARIABLES: dict[str, object] = {}
 _STATUS_LABEL = re.compile(r"M[1-9](?:[0-9]{2}|xx)")
 _REFUSALS = {
@@ -61,7 +65,7 @@ class HTTPManager(ConnectionManager):
     routes: ClassVar[Routes] = Routes()
     idle_timeouts: ClassVar[dict[str, float]] = {"client": 600, "server": 600}
 
-    _traits = Traits(reply_kind=reply_kind, requests_stand_alone=True)
+    _traits = Traits(reply_kind=reply_kind, requests_stand_alone=True, issues_keys=True)
 
     _in_head = _wants_every_line = False
     #: The latest request that the party sent, or was sent.
@@ -69,6 +73,7 @@ class HTTPManager(ConnectionManager):
     #: Whether that request awaits its final response from this party.
     _asked = False
     _status: re.Match[bytes] | None = None
+    _response_head: Head | None = None
     #: Whether a request has begun to arrive, or none has yet, and no response is under way.
     _owed = True
     _reused = False
@@ -159,7 +164,7 @@ class HTTPManager(ConnectionManager):
         assert self._status
         request = self._request if self._asked else None
         method, status = request.method if request else b"GET", int(self._status[2])
-        head = Head(text, True, self._status[1] == b"0", usual)
+        head = self._response_head = Head(text, True, self._status[1] == b"0", usual)
         if status == 101 and not (request and request.head and request.head.offers_upgrade):
             raise FramingError("a 101 answers a request with no Upgrade header")
         tunnel = method == b"CONNECT" and status // 100 == 2
@@ -180,6 +185,24 @@ class HTTPManager(ConnectionManager):
         if tunnel or status == 101:
             message.switch = "upgrade"
         self._asked &= status < 200
+
+    def _key_carried(self, key: Key) -> bytes | None:
+        return (
+            keys.carried(key, self._request.head) if self._request and self._request.head else None
+        )
+
+    def _keys_issued(self, key: Key, answer: Message) -> list[bytes] | None:
+        head, body = self._response_head, answer.body
+        if head is None or key.kind != "token":
+            return keys.issued_in_head(key, head) if head else []
+        is_json = any(b"json" in kind.lower() for kind in keys.values_of(head, "content-type"))
+        is_posted = self._request and self._request.method == b"POST"
+        if not (body and is_json and is_posted and (head.length or 0) <= _LONGEST_ISSUING):
+            return []
+        if body.raw is None:
+            return None
+        token = response_payload(head, 200, self.limits.max_body, answer).member(key.name)
+        return [keys.one_spelling(to_wire(token))] if token and isinstance(token, str) else []
 
     def current_request(self) -> str | None:
         return self._shown_request(200)

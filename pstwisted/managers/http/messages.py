@@ -28,7 +28,7 @@ class Request:
         return Target(self._target)
 
 
-def _fields(head: Head, body: Body | None, max_body: int, is_request: bool) -> Fields:
+def _fields(head: Head, body: Body | None, max_body: int, is_request: bool) -> WithBody:
     fields = WithBody(body, max_body, is_request)
     add_headers(fields, head)
     fields.headers = dict(fields)
@@ -52,6 +52,7 @@ def request_payload(
     return fields.fix(**variables)
 
 
-def response_payload(head: Head, status: int, max_body: int, message: Message) -> Fields:
+def response_payload(head: Head, status: int, max_body: int, message: Message) -> WithBody:
     fields = _fields(head, message.body, max_body, False)
-    return fields.fix(status=status, body=message.body or b"")
+    fields.fix(status=status, body=message.body or b"")
+    return fields

@@ -1,0 +1,222 @@
+"""The keyed conversations of one process, by the hashes of their keys. No key itself is kept.
+
+When there are too many, those that have most to lose go last: first go the conversations that are
+still at the spec's entry, then those whose key no response issued, the longest silent first.
+"""
+
+from __future__ import annotations
+
+import secrets
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from hashlib import blake2b
+from itertools import count, islice
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
+
+from pstwisted.language.directives import Party
+from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.events import SessionStarted
+from pstwisted.monitor.keyed import KeyedCursor
+from pstwisted.monitor.limits import Limits
+from pstwisted.monitor.policy import Policy
+from pstwisted.monitor.snapshots import restore, snapshot
+from pstwisted.monitor.traits import Traits
+
+#: How many keys one conversation keeps, and how many on average all of them may.
+MOST_KEYS, _USUAL_KEYS = 4096, 10
+#: The oldest conversations among which one with no request in flight is looked for.
+_SEARCHED = 100
+
+
+@dataclass(slots=True)
+class Route:
+    """The way from a message to its conversation. An answer has its request's."""
+
+    #: The key that the request has, in its one spelling.
+    key: bytes | None
+    #: Whether the spec is to judge it. If not, it only keeps its conversation alive.
+    is_judged: bool
+    client: str | None = None
+    cursor: KeyedCursor | None = None
+    #: The request's sender, and its id within the conversation.
+    call: tuple[Party, Hashable] | None = None
+    #: For an answer: the keys that it issues.
+    issued: Sequence[bytes] = ()
+
+
+class Keyring:
+    """A subclass that shares conversations gives a Deferred wherever this one gives None."""
+
+    is_shared = False
+
+    def __init__(self, clock: IReactorTime | None = None) -> None:
+        """With no ``clock``, its owner sets ``time`` and calls `expire`."""
+        self._clock, self.time = clock, 0.0
+        self.secret = secrets.token_bytes(32)
+        self._by_key: dict[bytes, KeyedCursor] = {}
+        #: By how much they have to lose, and in each the longest silent first.
+        self._ranks: list[OrderedDict[KeyedCursor, None]] = [OrderedDict() for _ in range(3)]
+        self._prefix, self._numbers = secrets.token_hex(4), count(1)
+        self._woken: deque[Callable[[], object]] = deque()
+        self._timer: Any = None
+
+    def follow(self, policy: Policy, bus: Bus, traits: Traits, limits: Limits) -> None:
+        """Judge by this policy from now on. Each conversation moves to it when next heard from."""
+        self.policy, self._bus, self._limits = policy, bus, limits
+        self._traits = replace(traits, requests_stand_alone=False)
+        self._now = self._clock.seconds if self._clock else lambda: self.time
+
+    def __iter__(self) -> Iterator[KeyedCursor]:
+        return (cursor for rank in self._ranks for cursor in list(rank))
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._ranks))
+
+    def hashed(self, key: bytes) -> bytes:
+        return blake2b(key, digest_size=16, key=self.secret).digest()
+
+    def new_cursor(self, client: str | None = None) -> KeyedCursor:
+        session = f"{self._prefix}-{next(self._numbers)}"
+        cursor = KeyedCursor(self.policy, self._bus, session, client, self._now)
+        cursor.use_protocol(self._traits, self._limits.max_pending)
+        return cursor
+
+    # For links
+
+    def take(self, route: Route) -> Deferred[None] | None:
+        """Give the route its conversation as it now stands, until `put`."""
+        digest = route.key and self.hashed(route.key)
+        cursor = route.cursor or (self._by_key.get(digest) if digest else None)
+        if cursor is None:
+            cursor = self.new_cursor(route.client)
+            cursor.emit(SessionStarted, key=str(self.policy.key))
+            if digest:
+                self.add_key(cursor, digest)
+        elif cursor.policy is not self.policy:
+            saved, cursor.policy, cursor.recorder = snapshot(cursor), self.policy, None
+            restore(cursor, saved)
+        for key in route.issued:
+            self.add_key(cursor, self.hashed(key))
+            cursor.has_issued_key = True
+        route.cursor = cursor
+        return None
+
+    def put(self, cursor: KeyedCursor, has_moved: bool = True) -> Deferred[None] | None:
+        """The link is done with it for now. If it ``has_moved``, the message waits for this."""
+        is_idle = cursor.is_idle
+        if is_idle and not cursor.keys:
+            self._end(cursor, "client_closed" if cursor.is_unfinished else "completed")
+        else:
+            self.keep(cursor, self._now())
+            if is_idle:
+                cursor.shrink()
+        if has_moved and cursor.waiters:
+            self._wake(cursor)
+        return None
+
+    def pass_by(self, route: Route) -> Deferred[None] | None:
+        """A message that is not judged keeps its conversation alive, and may give it a new key."""
+        cursor = route.cursor or (route.key and self._by_key.get(self.hashed(route.key)))
+        if route.issued and (cursor or route.key):
+            self.take(route)
+            assert route.cursor
+            self.put(route.cursor, has_moved=False)
+        elif cursor and cursor.keys:
+            self.keep(cursor, self._now())
+        return None
+
+    def wait(self, cursor: KeyedCursor, wake: Callable[[], object]) -> None:
+        """Call ``wake`` when it is worth trying a request again."""
+        cursor.waiters += (wake,)
+
+    def abandon(self, route: Route) -> None:
+        """The answer to the route's request will never be seen."""
+        if route.cursor and route.call:
+            route.cursor.abandon(route.call)
+            self.put(route.cursor)
+
+    # Keeping and forgetting
+
+    def add_key(self, cursor: KeyedCursor, digest: bytes) -> None:
+        earlier = self._by_key.get(digest)
+        if earlier is cursor:
+            return
+        if earlier:
+            earlier.keys = [each for each in earlier.keys if each != digest]
+        self._by_key[digest], cursor.keys = cursor, [*cursor.keys, digest]
+        is_full = len(self._by_key) > _USUAL_KEYS * self._limits.max_conversations
+        if len(cursor.keys) > (_USUAL_KEYS if is_full else MOST_KEYS):
+            del self._by_key[cursor.keys.pop(0)]
+
+    def keep(self, cursor: KeyedCursor, seen: float) -> None:
+        has_moved = cursor.possibilities or cursor.state is not cursor.policy.spec.entry
+        rank = self._ranks[1 + cursor.has_issued_key if has_moved or cursor.retained() else 0]
+        cursor.seen = seen
+        if cursor in rank:
+            rank.move_to_end(cursor)
+            return
+        for other in self._ranks:
+            other.pop(cursor, None)
+        rank[cursor] = None
+        if self.size > self._limits.max_conversations:
+            self._make_room()
+        if self._clock and not self._timer:
+            self._timer = self._clock.callLater(self._limits.conversation_timeout, self.expire)
+
+    def _make_room(self) -> None:
+        for number, rank in enumerate(self._ranks):
+            if cursor := next((each for each in islice(rank, _SEARCHED) if each.is_idle), None):
+                detail = "its place in the spec is lost" if number else None
+                self._end(cursor, "limit", limit="max-conversations", detail=detail)
+                return
+
+    def expire(self) -> None:
+        """End the conversations that have been silent for too long."""
+        self.stop()
+        now, timeout = self._now(), self._limits.conversation_timeout
+        for rank in self._ranks:
+            while rank and (cursor := next(iter(rank))).seen + timeout <= now:
+                if cursor.is_idle:
+                    self._end(cursor, "timeout", limit="conversation-timeout")
+                else:
+                    self.keep(cursor, now)
+        oldest = [next(iter(rank)).seen for rank in self._ranks if rank]
+        if self._clock and oldest:
+            self.stop()
+            self._timer = self._clock.callLater(max(min(oldest) + timeout - now, 1), self.expire)
+
+    def end_all(self, detail: str | None = None) -> None:
+        self.stop()
+        for cursor in self:
+            self._end(cursor, "shutdown" if cursor.is_unfinished else "completed", detail=detail)
+
+    def stop(self) -> None:
+        timer, self._timer = self._timer, None
+        if timer and timer.active():
+            timer.cancel()
+
+    def _end(self, cursor: KeyedCursor, reason: str, **details: Any) -> None:
+        for rank in self._ranks:
+            rank.pop(cursor, None)
+        for digest in cursor.keys:
+            del self._by_key[digest]
+        cursor.keys = ()
+        if not cursor.has_ended:
+            cursor.has_ended = True
+            cursor.end(reason, key=str(self.policy.key), **details)
+
+    def _wake(self, cursor: KeyedCursor) -> None:
+        """One at a time, since each that goes on may wake others."""
+        is_waking = bool(self._woken)
+        self._woken += cursor.waiters
+        cursor.waiters = ()
+        while self._woken and not is_waking:
+            try:
+                self._woken[0]()
+            finally:
+                self._woken.popleft()

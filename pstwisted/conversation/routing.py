@@ -1,0 +1,353 @@
+"""The judge of a link whose messages belong to many conversations.
+
+The link's own cursor only keeps the parties in step, and lets every message by. Each message that
+the spec names is stepped at the cursor of its key, and an answer at that of its request.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
+
+from twisted.internet.defer import Deferred
+
+from pstwisted.conversation import bodies
+from pstwisted.conversation.judge import Judge
+from pstwisted.conversation.keyring import Keyring, Route
+from pstwisted.conversation.settings import Rules
+from pstwisted.conversation.side import Eventual, Side
+from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Verifying
+from pstwisted.language.directives import Party
+from pstwisted.managers.base import ConnectionManager
+from pstwisted.monitor.cursor import Cursor
+from pstwisted.monitor.exchanges import as_number
+from pstwisted.monitor.keyed import KeyedCursor
+from pstwisted.monitor.keys import Key, payload_key
+from pstwisted.monitor.limits import Ending
+from pstwisted.monitor.message import Message
+from pstwisted.monitor.naming import UNNAMED
+from pstwisted.monitor.payloads import reads_body
+from pstwisted.monitor.recording import Recorder
+from pstwisted.monitor.steps import OTHER, Step
+from pstwisted.monitor.traits import Reply
+from pstwisted.monitor.variables import Breach
+from pstwisted.stats.store import client_pool, pool_name
+
+
+class _NeedsBody(Exception):
+    """The key, or a key that is issued, may be in the message's body."""
+
+
+@dataclass(slots=True)
+class Passage:
+    """A message on its way to its conversation."""
+
+    route: Route
+    #: It is an answer to the route's request.
+    answers: bool = False
+    #: The keyring has been asked for its conversation, and has yet to get that back.
+    is_taken: bool = False
+    #: The conversation's version when its step was found.
+    version: int = 0
+    #: Since when it has waited for another request's answer, and whether it still does.
+    waiting_since: float | None = None
+    is_waiting: bool = False
+
+
+class _Saving(Verifying):
+    """The keyring's word that the step is saved, before which its message does not go on."""
+
+
+class RoutingJudge(Judge):
+    def route_by(self, keyring: Keyring, key: Key) -> None:
+        """This comes before the first message."""
+        self._keyring, self._key, self.acts_on_counts = keyring, key, True
+        self.most_violations = math.inf  # Others may share the connection.
+        #: The requests that await answers: by sender and id, or in order if there are no ids.
+        self._by_id: dict[tuple[Party, Hashable], Route] = {}
+        self._in_order: deque[Route] = deque()
+        self._numbers = count(1)
+        self._waiting: Passage | None = None
+        self._now = 0.0
+
+    def cursor_for(self, message: Message) -> Cursor:
+        passage = message._passage
+        return passage.route.cursor if message._view and passage.route.cursor else self.cursor
+
+    def step(self, side: Side, message: Message, verified: Step | None = None) -> bool:
+        if message._passage is None:
+            if (message._control or self.checks_ids) and self._leaves_spec_aside(side, message):
+                return True
+            try:
+                message._passage = self._find_passage(side, message)
+            except _NeedsBody:
+                bodies.start_gathering(self, side, message, OTHER)
+                return True
+            except Breach as breach:
+                message._passage = Passage(Route(None, False))
+                self.reject(side, breach, message)
+                return True
+        passage: Passage = message._passage
+        route = passage.route
+        if passage.is_waiting:
+            side.reader.unjudged.append(message)
+            return False
+        if not passage.is_taken:
+            passage.is_taken = True
+            if asked := (self._keyring.take if message._view else self._keyring.pass_by)(route):
+                self._wait(Verifying, side, message, verified, asked)
+                return True
+        cursor = route.cursor if message._view else None
+        if cursor is None:
+            return super().step(side, message, verified)
+        self._lend(cursor, message)
+        has_moved = super().step(
+            side, message, verified if passage.version == cursor.version else None
+        )
+        passage.version = cursor.version
+        if passage.is_taken:
+            self._give_back(passage, cursor, has_moved=False)
+        return has_moved
+
+    # Finding a message's conversation
+
+    def _find_passage(self, side: Side, message: Message) -> Passage:
+        party, control, kind = side.party, message._control, self.cursor.traits.reply_kind
+        route = None
+        if message.id is not None:
+            self.cursor.locate(party, message, may_wait=False)
+            if message.answers is not False:
+                route = self._by_id.get((side.other.party, as_number(message.id)))
+        elif party == "server" and self._in_order and not (control and control.aside):
+            if kind and kind(message) is Reply.INTERIM:
+                return Passage(Route(None, False))
+            route = self._in_order[0]
+        if route:
+            route.issued = self._issued(side, message)
+            self._show(message, route, route.call and route.call[1], answers=True)
+            return Passage(route, answers=True)
+        news = message._news
+        if news and (route := self._by_id.get((party, as_number(news.cancels)))) and route.call:
+            self._show(message, route)
+            assert message._view
+            message._view._news = replace(news, cancels=route.call[1])
+            return Passage(replace(route, call=None))
+        return Passage(self._new_route(side, message))
+
+    def _new_route(self, side: Side, message: Message) -> Route:
+        keyring, control = self._keyring, message._control
+        policy = keyring.policy
+        is_other = policy.spec.directives.allows_others and policy.naming[message.labels] is UNNAMED
+        if message.answers or (control and control.aside) or (is_other and self._key.kind == "by"):
+            return Route(None, False)
+        # A recording has all of a conversation, so that another spec can judge it.
+        is_judged = not is_other or bool(self.cursor.recorder and not keyring.is_shared)
+        route = Route(self._key_of(side, message), is_judged, self.cursor.client)
+        if is_judged:
+            id = None
+            if message.id is not None or self._expects_answer(side, message):
+                id = f"{self.cursor.session}/{next(self._numbers)}"
+                route.call = (side.party, id)
+            self._show(message, route, id, answers=None if id is None else False)
+        return route
+
+    def _expects_answer(self, side: Side, request: Message) -> bool:
+        """For a message with no id."""
+        if side is self.server or self.cursor.is_paired:
+            return False
+        policy = self._keyring.policy
+        is_one_way = request.label in policy.spec.labels and policy.answered.isdisjoint(
+            request.labels
+        )
+        return self.cursor.traits.takes_turns or not is_one_way
+
+    def _show(
+        self, message: Message, route: Route, id: Hashable = None, answers: bool | None = None
+    ) -> None:
+        """Give the message the id by which its conversation knows its call."""
+        if route.is_judged:
+            view = Message(message.labels, message.payload)
+            view.__dict__.update(message.__dict__)
+            view.id, view.answers, message._view = id, answers, view
+
+    def _key_of(self, side: Side, message: Message) -> bytes | None:
+        key = self._key
+        if key.kind == "client":
+            return client_pool(self.cursor.client).encode()
+        if key.is_issued:
+            return side.manager._key_carried(key)
+        declaring = self._keyring.policy.declaring(message.labels)
+        body = message.body
+        if declaring and body and body.raw is None and reads_body(declaring, message):
+            raise _NeedsBody
+        return payload_key(key.name, message, declaring)
+
+    def _issued(self, side: Side, answer: Message) -> list[bytes]:
+        issued = side.manager._keys_issued(self._key, answer) if self._key.is_issued else []
+        if issued is None:
+            raise _NeedsBody
+        return issued
+
+    def _lend(self, cursor: KeyedCursor, message: Message) -> None:
+        """Let the conversation see the message as this link does."""
+        ours, policy = self.cursor, cursor.policy
+        cursor.then = ours.then
+        if cursor.client != ours.client:
+            cursor.client = ours.client
+            if policy.scope == "client":
+                cursor.pool = pool_name(policy.scope, cursor.session, cursor.client)
+        if ours.recorder:
+            sketches = {party: side.manager.sketch for party, side in self.sides.items()}
+            cursor.recorder = Recorder(
+                policy, ours.bus, cursor.session, ours.client, sketches, str(self._key)
+            )
+
+    # Passing it on
+
+    def _needs_count(self, step: Step) -> bool:
+        return True
+
+    def _advance_first(self, side: Side, message: Message, step: Step) -> bool:
+        passage, cursor = message._passage, self.cursor_for(message)
+        if not isinstance(cursor, KeyedCursor):
+            cursor.advance(side.party, message, step)
+            self._keep_in_step(side, message, passage)
+            return True
+        if step.branch and (self.rules.closes_on_warning or cursor.policy.pooled_by):
+            if not super()._advance_first(side, message, step):
+                if passage.route.call and not passage.answers:
+                    cursor.abandon(passage.route.call)
+                return False
+        else:
+            cursor.advance(side.party, message, step)
+        self._follow_link(side, message)
+        saving = self._give_back(passage, cursor, has_moved=True)
+        if saving and self.awaiting in (None, LOOSE_ENDS):
+            self._wait(_Saving, side, message, step, saving)
+            return False
+        return True
+
+    def _follow_link(self, side: Side, message: Message) -> None:
+        passage: Passage = message._passage
+        is_one_way = message._view and message.id is None and not passage.route.call
+        self.cursor.follow(side.party, message, is_one_way=bool(is_one_way))
+        self._keep_in_step(side, message, passage)
+
+    def _keep_in_step(self, side: Side, message: Message, passage: Passage) -> None:
+        """Note the request that has gone on, or that its answer has."""
+        route = passage.route
+        if passage.answers:
+            if message.id is None:
+                self._in_order.popleft()
+            else:
+                del self._by_id[side.other.party, as_number(message.id)]
+        elif message.id is None:
+            if side is self.client and self.cursor.owed > len(self._in_order):
+                self._in_order.append(route)
+        elif not message.answers and (route.call or route.key):
+            self._by_id[side.party, as_number(message.id)] = route
+
+    def _give_back(self, passage: Passage, cursor: KeyedCursor, has_moved: bool) -> Any:
+        passage.is_taken = False
+        cursor.catch_up()
+        if cursor.recorder:
+            cursor.recorder.flush()
+        cursor.recorder = cursor.then = None
+        return self._keyring.put(cursor, has_moved)
+
+    def _wait(
+        self, kind: type[Verifying], side: Side, message: Message, step: Any, done: Deferred[None]
+    ) -> None:
+        self.wait_for(kind(side, message, step, message.raw or b"", Eventual(done, self.wake)))
+
+    def _resume(self) -> bool:
+        wait = self.awaiting
+        if not (isinstance(wait, _Saving) and wait.verdict.is_ready):
+            return super()._resume()
+        wait.verdict.result()
+        self.wait_for(LOOSE_ENDS)
+        wait.side.other.manager.send(self.rewritten(wait.side, wait.message, wait.step))
+        self.follow(wait.side, wait.message, wait.step.branch)
+        return True
+
+    # Waiting and refusing
+
+    def put_back(self, side: Side, message: Message) -> None:
+        passage: Passage = message._passage
+        cursor = self.cursor_for(message)
+        side.reader.unjudged.append(message)
+        self.attend()
+        if isinstance(cursor, KeyedCursor):
+            passage.is_waiting, self._waiting = True, passage
+            self._keyring.wait(cursor, self._try_again)
+
+    def _try_again(self) -> None:
+        if self._waiting and self.awaiting is not STOPPED:
+            self._waiting.is_waiting, self._waiting = False, None
+            self.wake()
+
+    def tick(self, now: float, is_stalled: bool = False) -> None:
+        self._now, passage = now, self._waiting
+        if passage is None:
+            super().tick(now, is_stalled)
+        elif passage.waiting_since is None:
+            passage.waiting_since = now
+        elif self._has_waited(passage):
+            self._try_again()
+
+    def _has_waited(self, passage: Passage) -> bool:
+        since = passage.waiting_since
+        return since is not None and self._now - since >= self.rules.limits.early_timeout
+
+    def reject(self, side: Side, breach: Breach, message: Message) -> None:
+        passage, cursor = message._passage, self.cursor_for(message)
+        is_keyed = isinstance(cursor, KeyedCursor)
+        if isinstance(cursor, KeyedCursor) and breach.reason in ("label", "assertion"):
+            in_batch = message._control and message._control.batch_start is not None
+            if cursor.awaits_outcome and not (
+                passage.answers or in_batch or self._has_waited(passage)
+            ):
+                self.put_back(side, message)
+                return
+        super().reject(side, breach, message)
+        self.cursor.violation = self.cursor.violation or cursor.violation
+        if self.awaiting is STOPPED or self.rules.withholds or passage is None:
+            self.cursor.index += is_keyed
+            return
+        # It has gone on, and its answer will be no concern of the spec's.
+        if passage.answers and isinstance(cursor, KeyedCursor):
+            cursor.abandon(passage.route.call)
+        else:
+            passage.route = replace(passage.route, is_judged=False, call=None)
+        message._view = None
+        if is_keyed:
+            self._follow_link(side, message)
+        else:
+            self._keep_in_step(side, message, passage)
+
+    def stop(self, ending: Ending) -> None:
+        super().stop(ending)
+        routes = [*self._in_order, *self._by_id.values()]
+        self._in_order.clear()
+        self._by_id.clear()
+        for route in routes:
+            self._keyring.abandon(route)
+
+
+def make_judge(
+    cursor: Cursor,
+    managers: Sequence[ConnectionManager],
+    rules: Rules,
+    wake: Callable[[], object],
+    keyring: Keyring | None,
+) -> Judge:
+    """With a ``keyring``, the cursor is one for `Policy.for_links`."""
+    if not (keyring and keyring.policy.key):
+        return Judge(cursor, managers[0], managers[1], rules, wake)
+    judge = RoutingJudge(cursor, managers[0], managers[1], rules, wake)
+    judge.route_by(keyring, keyring.policy.key)
+    return judge

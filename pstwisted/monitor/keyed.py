@@ -1,0 +1,96 @@
+"""The cursor of a conversation that a key names. It outlives links, and several may share it.
+
+Every request has an id here, and gets one answer. While an answer that decides is awaited, a later
+request passes only if it would whatever that answer is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pstwisted.language.directives import Party
+from pstwisted.monitor.cursor import Cursor
+from pstwisted.monitor.exchanges import Exchange, Key
+from pstwisted.monitor.message import Message
+from pstwisted.monitor.steps import UNJUDGED, Step
+from pstwisted.monitor.variables import Breach
+
+
+class KeyedCursor(Cursor):
+    answers_every_request = True
+    #: The hashes of the keys that lead here, the oldest first, and whether a response issued one.
+    keys: tuple[bytes, ...] | list[bytes] = ()
+    has_issued_key = False
+    #: When it was last heard from.
+    seen = 0.0
+    has_ended = False
+    #: This changes whenever a step that was found earlier may no longer be right.
+    version = 0
+    #: What to call when an answer has come, or never will.
+    waiters: tuple[Callable[[], object], ...] = ()
+
+    def locate(self, party: Party, message: Message, may_wait: bool = True) -> Step | None:
+        if self.policy.spec.is_blank:
+            return UNJUDGED
+        message = message._view or message
+        holder = (self.exchanges or self.pair()).holder
+        is_next = holder and not (message.answers or self.turn == party)
+        if is_next and not self.policy.turns[party].isdisjoint(message.labels):
+            self.release_holder()
+        return super().locate(party, message, may_wait)
+
+    def advance(self, party: Party, message: Message, step: Step) -> None:
+        self.version += 1
+        if self.policy.spec.is_blank:
+            self.note(party, message._view or message, None)
+        else:
+            super().advance(party, message._view or message, step)
+
+    def release_holder(self) -> None:
+        """Keep each outcome of the request that holds the main state as a possibility."""
+        exchanges = self.exchanges
+        if exchanges and (holder := exchanges.holder) and holder.key:
+            exchanges.holder, self.version = None, self.version + 1
+            self._go_on_without_answer(holder.key[0], holder)
+
+    @property
+    def awaits_outcome(self) -> bool:
+        """Whether an answer is on its way that may rule out some of the possibilities."""
+        pending = self.exchanges.pending if self.exchanges else {}
+        calls = (call for each in self.possibilities or () for call in each.assumes)
+        return any(call.key in pending for call in calls)
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.exchanges and self.exchanges.pending)
+
+    def abandon(self, key: Key) -> None:
+        """The answer to that request will never be seen, so it may have run."""
+        exchanges = self.exchanges
+        call = exchanges and (exchanges.pending.get(key) or exchanges.cancelled.get(key))
+        if exchanges and call:
+            if call is exchanges.holder:
+                self.release_holder()
+            exchanges.remove(call)
+            self._forget(call)
+
+    def _forget(self, call: Exchange) -> None:
+        if self.possibilities:
+            self.possibilities = [
+                replace(each, assumes={c: a for c, a in each.assumes.items() if c is not call})
+                for each in self.possibilities
+            ]
+
+    def shrink(self) -> None:
+        """Give up what an idle conversation can do without."""
+        self.violation = None
+        exchanges = self.exchanges
+        if exchanges and not (exchanges.size or exchanges.unpaired or self.possibilities):
+            self.exchanges = None
+
+    def can_go_on(self, party: Party, breach: Breach, message: Message | None, most: float) -> bool:
+        return bool(message and not message.fault and breach.reason != "framing")
+
+    def slip(self, breach: Breach, message: Message, *, withheld: bool) -> None:
+        """The conversation stays where it was."""
