@@ -106,6 +106,17 @@ class Routes(tuple[Route, ...]):
 
         return Routes(replace(r, pattern=tuple(map(lower, r.pattern))) for r in self)
 
+    @cached_property
+    def _stems(self) -> set[bytes] | None:
+        """Those of the routes' first segments; None if one of them takes any."""
+        firsts = [route.pattern[0] if route.pattern else None for route in self]
+        texts = [_stem(first) for first in firsts if isinstance(first, bytes)]
+        return {*texts} if len(texts) == len(firsts) else None
+
+    def is_far_from(self, path: list[bytes]) -> bool:
+        """Whether no server, however lenient, could take the path for one of the routes."""
+        return bool(path and self._stems and _stem(path[0]) not in self._stems)
+
     def matching(self, method: bytes, path: list[bytes]) -> dict[str, dict[str, bytes]]:
         """The labels of the routes that a request takes, each with its variables."""
         shape = method, len(path)
@@ -122,17 +133,24 @@ class Routes(tuple[Route, ...]):
         return found
 
 
+def _stem(segment: bytes) -> bytes:
+    return segment.partition(b".")[0].lower()
+
+
 def take_routes(
     routes: Routes, method: bytes, target: Target, spec: Spec, head: Head | None = None
 ) -> tuple[list[str], dict[str, object], str | None]:
     """The labels of a request's routes, their variables, and why a server may take others."""
     if not routes:
         return [], {}, None
-    is_open, readings = spec.directives.allows_others or spec.forbidden, [*target.readings()]
+    is_open, readings = spec.directives.allows_others or spec.forbidden, target.readings()
+    dotted = target.with_dots()
+    if not dotted and all(map(routes.is_far_from, readings)):
+        return [], {}, None
     if is_open and method == b"HEAD" and not routes.matching(method, readings[0]):
         method = b"GET"  # Servers run the same code for both.
     usual, *others = (routes.matching(method, path) for path in readings)
-    if (dotted := target.with_dots()) and (unresolved := routes.matching(method, dotted)):
+    if dotted and (unresolved := routes.matching(method, dotted)):
         others.append(unresolved)
     variables: dict[str, object] = {}
     for label, values in reversed(usual.items()):
