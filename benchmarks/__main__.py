@@ -18,6 +18,7 @@ from benchmarks import (
     pipelining,
     protocols,
     scaling,
+    sessions,
     throughput,
 )
 from benchmarks.builds import builds
@@ -34,6 +35,7 @@ PARTS = {
         fleet,
         methods,
         others,
+        sessions,
         abuse,
         captures,
         learner,
@@ -55,8 +57,9 @@ parser.add_argument(
     action="append",
     metavar="TEXT",
     help="run only the rows with that in their title; may be repeated"
-    " (latency, throughput, protocols, pipelining and others)",
+    " (latency, throughput, protocols, pipelining, others and sessions)",
 )
+parser.add_argument("--redis", action="store_true", help="add the rows of sessions that need Redis")
 settings = parser.parse_args()
 if unknown := set(settings.parts) - set(PARTS):
     parser.error(f"no such part: {', '.join(unknown)}")

@@ -63,6 +63,15 @@ class Walkthroughs(Case):
         monitor.says("the client sent GetItemsById")
         assert not self.blocks
 
+    def test_log_in_before_checkout(self):
+        program("curl")
+        self.begin("Log in before checkout", {8000: free_port(), 8080: free_port()})
+        self.start("listening on port")
+        monitor = self.start("in front of")
+        self.step(), self.step(), self.step()
+        monitor.says("the client sent Checkout")
+        assert not self.blocks
+
     def test_a_mail_server(self):
         program("swaks")
         self.begin(
