@@ -12,7 +12,7 @@ from pstwisted.monitor.message import Ambiguous, Body, Fields, Message
 from pstwisted.monitor.variables import Breach
 
 _NUMBER = re.compile(rb"\s*\+?0*([0-9]+)(?:\.0*)?\s*")
-_UUID = re.compile(rb"(?i)\{?([0-9a-f]{8}(?:-?[0-9a-f]{4}){3}-?[0-9a-f]{12})\}?")
+_UUID = re.compile(rb"(?i)(?:urn:)?(?:uuid:)?\{?([0-9a-f]{8}(?:-?[0-9a-f]{4}){3}-?[0-9a-f]{12})\}?")
 _DEEPEST = 3
 
 
@@ -70,9 +70,13 @@ def _nested(members: Mapping[str, object], name: str, depth: int) -> Iterator[ob
 
 
 def _spelt_one_way(value: object) -> bytes:
-    """Servers take ``007`` for 7, and read a UUID in either case."""
+    """Servers take ``007`` or another script's digit for 7, and read a UUID in either case."""
     text = to_wire(json.dumps(value, sort_keys=True) if isinstance(value, dict | list) else value)
     if uuid := _UUID.fullmatch(text):
         return uuid[1].lower().replace(b"-", b"")
-    number = _NUMBER.fullmatch(text)
+    number = _NUMBER.fullmatch(text if text.isascii() else _in_ascii_digits(text))
     return number[1] if number else text
+
+
+def _in_ascii_digits(text: bytes) -> bytes:
+    return re.sub(r"\d", lambda digit: str(int(digit[0])), text.decode("utf-8", "replace")).encode()

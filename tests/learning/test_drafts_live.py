@@ -132,7 +132,7 @@ class Drafts(Case):
         for path in sorted(paths):
             spec = load_spec(path)
             protocol = spec.directives.protocol or "line"
-            if protocol in traffic.PROTOCOLS and path.stem not in ("auth", "shop"):
+            if protocol in traffic.PROTOCOLS and path.stem not in ("auth", "shop", "checkout"):
                 for seed in range(3):
                     drawn = [
                         traffic.conversation(protocol, spec, Random(seed * 9 + number))

@@ -3,14 +3,16 @@
 from collections import Counter
 from http.cookies import CookieError, SimpleCookie
 from random import Random
+from urllib.parse import quote
 
 import jwt
 from django.http.cookie import parse_cookie as django_cookies
 from itsdangerous import Signer
 from werkzeug.datastructures import Authorization
 from werkzeug.http import parse_cookie as werkzeug_cookies
+from werkzeug.routing import Map, Rule
 
-from tests.conversation.test_keys import ONCE, KeyedCase, request, response, sets
+from tests.conversation.test_keys import ONCE, ORDERS, KeyedCase, request, response, sets
 from tests.managers.test_differential import spliced
 
 SCRAPS = [*'"\\;,= \t%.!+/-_aA\xa0\x85\x1f', "\xc2\xa0", "\xe2\x80\x83", "%41", "\\073", "=="]
@@ -123,6 +125,14 @@ class Spellings(KeyedCase):
             "a=b,session= session={}9oyz41pkYInWKRC_ngbJFx10KwA",
         ):
             assert not self.ask("/coupon", f"Cookie: {text.format(signed)}"), text
+
+    def test_ids_that_flask_takes_for_one_number(self):
+        routes = Map([Rule("/orders/<int:id>/pay")]).bind("a")
+        self.start(ORDERS)
+        assert self.ask("/orders/17/pay")
+        for spelling in ("017", "1\u0667", "\uff10\uff11\uff17"):
+            assert routes.match(f"/orders/{spelling}/pay")[1] == {"id": 17}
+            assert not self.ask(f"/orders/{quote(spelling)}/pay")
 
     def test_a_json_web_token(self):
         value = jwt.encode({"sub": "1"}, SECRET)
