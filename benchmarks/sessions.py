@@ -12,9 +12,9 @@ from statistics import median
 
 from benchmarks.common import chosen, medians, print_table
 from benchmarks.protocols import wrk
-from tests.support.base import EXAMPLES, program
-from tests.support.processes import HOST, Monitor, Process, free_port, is_listening
-from tests.support.servers import Redis
+from tests.support.base import EXAMPLES
+from tests.support.processes import HOST, Monitor
+from tests.support.servers import BaseNginx, Redis
 from tests.support.sockets import connect
 
 SPEC, USERS, ROUNDS, BATCH = EXAMPLES / "checkout.pst", 1000, 5, 100
@@ -29,29 +29,18 @@ request = function() at = at %% #requests + 1; return requests[at] end
 """
 
 
-class Site(Process):
+class Site(BaseNginx):
     """Says yes to everything. A login is issued the cookie that it asks for."""
 
     def __init__(self):
         super().__init__()
-        self.port, here = free_port(), self.directory
-        temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        configuration = self.write(
-            "nginx.conf",
-            f"""daemon off; master_process off; pid {here}/pid; error_log stderr;
-events {{}}
-http {{
-  access_log off; keepalive_requests 100000000;
-  {" ".join(f"{name}_temp_path {here}/{name};" for name in temporary)}
+        self.serve(f"""
+  keepalive_requests 100000000;
   server {{
     listen {HOST}:{self.port};
     location / {{ return 200 ok; }}
     location /login {{ add_header Set-Cookie "session=$args; Path=/"; return 200 ok; }}
-  }}
-}}""",
-        )
-        self.start(program("nginx"), "-e", "stderr", "-c", configuration)
-        self.until(lambda: is_listening(self.port))
+  }}""")
 
 
 def cookie(number):

@@ -202,27 +202,39 @@ service pop3-login {{
         self.until(lambda: is_listening(self.port))
 
 
-class Nginx(Process):
+class BaseNginx(Process):
+    def __init__(self):
+        self._nginx = program("nginx")
+        super().__init__()
+        self.port = free_port()
+
+    def serve(self, directives):
+        """Start, with those directives in the ``http`` block."""
+        here, temporary = self.directory, ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        paths = " ".join(f"{name}_temp_path {here}/{name};" for name in temporary)
+        configuration = self.write(
+            "nginx.conf",
+            f"daemon off; master_process off; pid {here}/pid; error_log stderr;\n"
+            f"events {{}}\nhttp {{ access_log off; {paths} {directives} }}",
+        )
+        self.start(self._nginx, "-e", "stderr", "-c", configuration)
+        self.until(lambda: is_listening(self.port))
+
+
+class Nginx(BaseNginx):
     """Serves ``/hello`` and ``/big``, gzipped in chunks on request; takes PUT under ``/up``.
 
     On ``echo_port`` it answers with the path, the host and the roles that it read.
     """
 
     def __init__(self):
-        nginx = program("nginx")
         super().__init__()
-        self.port, self.echo_port, here = free_port(), free_port(), self.directory
+        self.echo_port, here = free_port(), self.directory
         (here / "www").mkdir()
         self.write("www/hello", "hello\n")
         self.write("www/big", "0123456789" * 200_000)
-        temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        configuration = self.write(
-            "nginx.conf",
-            f"""daemon off; master_process off; pid {here}/pid; error_log stderr;
-events {{}}
-http {{
-  access_log off; keepalive_requests 100000000; gzip on; gzip_types *; client_max_body_size 3m;
-  {" ".join(f"{name}_temp_path {here}/{name};" for name in temporary)}
+        self.serve(f"""
+  keepalive_requests 100000000; gzip on; gzip_types *; client_max_body_size 3m;
   server {{
     listen {HOST}:{self.port}; root {here}/www;
     location /up {{ dav_methods PUT; }}
@@ -232,11 +244,7 @@ http {{
   server {{
     listen {HOST}:{self.echo_port};
     return 200 "read|$uri|$host|$arg_role|$http_role|";
-  }}
-}}""",
-        )
-        self.start(nginx, "-e", "stderr", "-c", configuration)
-        self.until(lambda: is_listening(self.port))
+  }}""")
 
 
 class Redis(Process):

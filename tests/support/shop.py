@@ -4,8 +4,9 @@ import sys
 from collections import defaultdict
 from threading import Event
 
-from tests.support.base import EXAMPLES, ROOT, program
-from tests.support.processes import HOST, Process, free_port, is_listening
+from tests.support.base import EXAMPLES, ROOT
+from tests.support.processes import HOST, Process
+from tests.support.servers import BaseNginx
 
 
 class FlaskShop(Process):
@@ -40,21 +41,12 @@ def serve():
     checkout_server.serve(0)
 
 
-class ReverseProxy(Process):
+class ReverseProxy(BaseNginx):
     """nginx, which keeps its upstream connections alive and shares them among its clients."""
 
     def __init__(self, upstream):
-        nginx = program("nginx")
         super().__init__()
-        self.port, here = free_port(), self.directory
-        temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        configuration = self.write(
-            "nginx.conf",
-            f"""daemon off; master_process off; pid {here}/pid; error_log stderr;
-events {{}}
-http {{
-  access_log off;
-  {" ".join(f"{name}_temp_path {here}/{name};" for name in temporary)}
+        self.serve(f"""
   upstream monitor {{ server {HOST}:{upstream}; keepalive 4; }}
   server {{
     listen {HOST}:{self.port};
@@ -62,8 +54,4 @@ http {{
       proxy_pass http://monitor; proxy_http_version 1.1;
       proxy_set_header Connection ""; proxy_set_header Host $http_host;
     }}
-  }}
-}}""",
-        )
-        self.start(nginx, "-e", "stderr", "-c", configuration)
-        self.until(lambda: is_listening(self.port))
+  }}""")
