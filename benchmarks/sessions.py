@@ -50,8 +50,9 @@ def cookie(number):
 
 
 def post(monitor, template, numbers, status):
-    with connect(monitor.port) as end:
-        for at in range(0, len(numbers), BATCH):
+    """A connection for each batch, since nginx closes one on which no request reaches it."""
+    for at in range(0, len(numbers), BATCH):
+        with connect(monitor.port) as end:
             batch, received = numbers[at : at + BATCH], b""
             end.send("".join(template.format(cookie(number)) for number in batch).encode())
             while len(found := re.findall(rb"HTTP/1.1 (\d{3})", received)) < len(batch):
