@@ -19,7 +19,15 @@ class Count:
 
     def __init__(self, settings: Namespace, spec: Spec, first: Record | None) -> None:
         self.spec, self.managers = spec, flags.managers(settings, spec)
-        self.replay = Replay(spec, self.managers[0], flags.judging(settings), first, counting=True)
+        self.replay = Replay(
+            spec,
+            self.managers[0],
+            flags.judging(settings),
+            first,
+            counting=True,
+            limits=flags.limits(settings),
+            path=settings.trace,
+        )
         self.findings = Findings(lambda: self.replay.line)
         self.replay.bus.observers.append(self.findings.observe)
         self.replay.on_unjudged = self.findings.follow
@@ -58,7 +66,11 @@ def count(
     replay = counted.replay
     replay.cut = traffic.losses.sessions
     playback = traffic.playback(
-        counting_policy(spec, {"role": replay.policy.role}), counted.managers
+        counting_policy(
+            spec,
+            {"role": replay.policy.role, "conversation": str(replay.policy.key or "connection")},
+        ),
+        counted.managers,
     )
     playback.on_over = replay.leave
     traffic.play_into(playback, lambda record: replay.count(keep(record)))

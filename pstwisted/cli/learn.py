@@ -3,6 +3,8 @@
 import os
 import re
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from itertools import chain
 from itertools import count as numbers
 from pathlib import Path
 
@@ -12,13 +14,17 @@ from pstwisted.cli.terminal import note
 from pstwisted.cli.violations import grouped
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError
-from pstwisted.language.directives import OTHER_PARTY
+from pstwisted.language.directives import KEYS, OTHER_PARTY
 from pstwisted.language.loader import no_spec
 from pstwisted.learning.amend import Amender
 from pstwisted.learning.draft import Draft
+from pstwisted.learning.issued import IssuedKeys
 from pstwisted.learning.refit import method_remark, refit, with_remark
+from pstwisted.managers.http.manager import HTTPManager
+from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_key
 from pstwisted.monitor.policy import Policy
 from pstwisted.textfiles import write_text
+from pstwisted.traffic.regrouping import Regrouping
 from pstwisted.traffic.trace import Record
 
 #: A branch that is written in may uncover further violations, so many times over.
@@ -32,6 +38,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--write-in", action="store_true", help="add the branches that --spec lacks")
     add("--only-numbered", action="store_true", help="give no probability to a branch without one")
     add("--role", choices=OTHER_PARTY, help="the party that --spec describes")
+    add("--conversation", metavar="KEY", help=f"what makes one: {', '.join(KEYS)}")
     flags.add_output(parser)
     traffic.add_flags(parser)
 
@@ -95,16 +102,36 @@ def _draft(settings: Namespace) -> tuple[str, int]:
         if not (is_named or source.is_trace):
             settings.protocol, is_named = source.guess_protocol(), True
         managers = flags.managers(settings, spec)
+        policy, issued = Policy(spec, **flags.judging(settings) | {"role": "client"}), IssuedKeys()
         if source.is_trace:
-            for record in source.records():
+            for record in _regrouped(settings, source, policy, managers[0] if is_named else None):
                 draft.add(record)
         else:
-            source.play_into(source.playback(Policy(spec), managers), draft.add)
+            suggests = issubclass(managers[0], HTTPManager) and not settings.conversation
+            source.play_into(
+                source.playback(policy, managers),
+                lambda record: (
+                    draft.add(record) if "key" in record.fields or not policy.key else None
+                ),
+                issued.watch if suggests else iter,
+            )
+    if keys := issued.likeliest():
+        others = f" (or {', '.join(keys[1:4])})" if keys[1:] else ""
+        note(
+            "the server issues a key that clients send back; to learn the order of requests "
+            f"across connections, give --conversation {keys[0]}{others}"
+        )
+    draft.key = draft.key or settings.conversation
     if is_named:
         draft.speak(managers[0])
     if settings.routes and not getattr(managers[0], "routes", None):
         raise InputError(f"{settings.routes}: it holds no routes")
     table = draft.label_requests()
+    if policy.key and policy.key.kind == "by" and f"{{{policy.key.name}}}" in "".join(table):
+        raise InputError(
+            f"{policy.key} would be a part of the path, which only routes can tell; learn without "
+            "--conversation first, and give that draft's routes with --routes"
+        )
     if draft.lacks_routes:
         note(
             f"{source.path} was recorded with routes; give them with --routes to keep their labels"
@@ -116,6 +143,24 @@ def _draft(settings: Namespace) -> tuple[str, int]:
     else:
         routes = [f"route {line}" for line in table]
     return draft.written(routes)
+
+
+def _regrouped(
+    settings: Namespace, source: traffic.Traffic, policy: Policy, named: ManagerClass | None
+) -> Iterator[Record]:
+    """A trace's records, in the conversations that a monitor with the key would have seen."""
+    records = source.records()
+    if (first := next(records, None)) is None:
+        return
+    manager = named or PROTOCOLS.get(first.fields.get("protocol", ""))
+    if manager:
+        require_key(policy, manager)
+    timeout = flags.limits(settings).conversation_timeout
+    regrouping = Regrouping(policy, manager or PROTOCOLS["line"], timeout, source.path)
+    for record in chain([first], records):
+        if moved := regrouping.regrouped(record, tuple(record.labels)):
+            yield moved
+    regrouping.finish()
 
 
 def _is_file(output: str) -> bool:

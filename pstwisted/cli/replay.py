@@ -13,7 +13,7 @@ from pstwisted.cli.terminal import clear_progress, note, wait_for
 from pstwisted.cli.violations import grouped
 from pstwisted.conversation.settings import ON_VIOLATION
 from pstwisted.daemon import flags
-from pstwisted.errors import InputError
+from pstwisted.errors import InputError, printable
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, infer_role
 from pstwisted.monitor.bus import Bus
@@ -77,6 +77,8 @@ def run(settings: Namespace) -> int:
             start()
     if isinstance(judged, Replay) and judged.unverified:
         note(f"assertions left unchecked, since the trace lacks their values: {judged.unverified}")
+    if isinstance(judged, Replay) and (lacking := judged.regrouping.lacking):
+        note(f"messages judged alone, since their records lack the key's payload: {lacking}")
     for line in grouped(findings, judged.policy, managers[0], None if shows_all else source.path):
         say(line)
     for line in source.omissions():
@@ -105,11 +107,19 @@ def _prepare(
     records = source.records()
     first = next(records, None)
     replay = Replay(
-        spec, managers[0], flags.judging(settings), first, max_violations=settings.max_violations
+        spec,
+        managers[0],
+        flags.judging(settings),
+        first,
+        max_violations=settings.max_violations,
+        limits=flags.limits(settings),
+        path=source.path,
     )
     if first is None:
         raise InputError(f"{source.path}: it holds no messages, so nothing was judged")
     replay.cut = source.losses.sessions
+    if (key := first.fields.get("key")) and not replay.policy.key:
+        note(f"{source.path} was recorded by {printable(key[:80])}, and is judged by that key")
     recorded, name = first.fields.get("protocol"), managers[0].protocol_name
     if recorded in PROTOCOLS and name and recorded != name:
         note(

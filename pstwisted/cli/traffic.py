@@ -6,7 +6,7 @@ import stat
 import sys
 from argparse import ArgumentParser, Namespace
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +16,7 @@ from pstwisted.daemon import flags
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import OTHER_PARTY
 from pstwisted.managers.http.manager import HTTPManager
-from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_offered
+from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_key, require_offered
 from pstwisted.monitor.events import Event
 from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Policy
@@ -40,6 +40,7 @@ from pstwisted.traffic.trace import Record, read_trace
 
 KINDS = "a trace, a pcap or pcapng capture, or a HAR file; - is standard input"
 _LISTED = 5
+_Watch = Callable[[Iterable[Piece]], Iterable[Piece]]
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -97,6 +98,7 @@ class Traffic:
         self.is_trace = source.kind == "trace"
         self._omissions, self._ports = Omissions(), settings.server_port
         self._selection: Selection | None = None
+        self._is_keyed = False
         self._pieces = self._read_pieces()
 
     def records(self) -> Iterator[Record]:
@@ -107,7 +109,7 @@ class Traffic:
     def _read_pieces(self) -> Iterator[Piece]:
         source, omissions = self._source, self._omissions
         if source.kind == "har":
-            yield from read_har(source.text(), self.path, omissions)
+            yield from read_har(source.text(), self.path, omissions, self._is_keyed)
             return
         frames = read_frames(source.file, self.path, self.losses.add)
         segments = read_segments(frames, omissions.items)
@@ -144,11 +146,14 @@ class Traffic:
             raise InputError(f"{self.path}: a HAR file holds HTTP; add --protocol http")
         for party, manager in zip(OTHER_PARTY, managers, strict=True):
             require_offered(policy.spec, policy.role, party, manager)
+        require_key(policy, managers[0])
+        self._is_keyed = policy.key is not None
         most = getattr(settings, "max_violations", 1)
         rules = Rules(flags.limits(settings), withholds=False, max_violations=most)
         return Playback(policy, managers, rules, self._omissions, self.path)
 
-    def play(self, playback: Playback) -> None:
+    def play(self, playback: Playback, watch: _Watch = iter) -> None:
+        """``watch`` passes on the pieces that are taken."""
         self._selection = Selection(
             playback.managers[0],
             playback.policy,
@@ -157,11 +162,13 @@ class Traffic:
             self._settings.server_host,
             takes_all=self._source.kind == "har",
         )
-        wait_for(playback.run(self._selection.pieces(self._pieces)))
+        wait_for(playback.run(watch(self._selection.pieces(self._pieces))))
         if not playback.messages:
             raise self._nothing()
 
-    def play_into(self, playback: Playback, take: Callable[[Record], object]) -> None:
+    def play_into(
+        self, playback: Playback, take: Callable[[Record], object], watch: _Watch = iter
+    ) -> None:
         """Turn a capture into the records that ``--record`` would write."""
 
         def record(fields: dict[str, Any]) -> None:
@@ -173,7 +180,7 @@ class Traffic:
 
         playback.bus.recorders.append(record)
         playback.bus.observers.append(observe)
-        self.play(playback)
+        self.play(playback, watch)
         for line in self.omissions():
             note(line)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
-from pstwisted.language.directives import Party
+from pstwisted.language.directives import Party, is_key
 from pstwisted.language.grammar import NAME
 from pstwisted.language.labels import fold, written
 from pstwisted.language.loader import load_bundled, no_spec, parse_spec
@@ -56,6 +56,8 @@ class Draft:
         self._had_spec = True
         #: Whether requests had the labels of routes that are not known here.
         self.lacks_routes = False
+        #: What makes a conversation, if that is known.
+        self.key: str | None = None
 
     def add(self, record: Record) -> None:
         fields = record.fields
@@ -63,6 +65,8 @@ class Draft:
             self._over.add(record.session)
         if record.session in self._over or fields.get("refused"):
             return
+        if self.key is None and is_key(fields.get("key", "")):
+            self.key = fields["key"]
         names = (label for label in record.labels if re.fullmatch(NAME, label))
         label = sys.intern(next(names, record.label))
         offered = record.labels
@@ -128,7 +132,10 @@ class Draft:
         spec, routes_of = no_spec(), manager.routes_of
         labels = cache(lambda request: routes_of(request, spec)[0])
         for record in requests:
-            record.label = next(iter(labels(record.fields["request"])), record.label)
+            if routes := labels(record.fields["request"]):
+                if routes[0] not in self._offered:
+                    self._offered[routes[0]] = [routes[0], *self._offered[record.label]]
+                record.label = routes[0]
         return table
 
     def _forget_routes(self) -> None:
@@ -175,6 +182,7 @@ class Draft:
             f"# A draft to rename and tighten. Conversations that it was learnt from: {len(main)}.",
             "role client",
             *self._wire_format(),
+            *([f"conversation {self.key}"] if self.key else []),
             *routes,
             "method recent",
         ]
@@ -204,7 +212,8 @@ class Draft:
             # What may come at any time may come last, so the main conversation must not end first.
             if not (is_http or beside):
                 mark_ends(root)
-            root = simplify(root, _HTTP_LENIENCY if is_http else 0)
+            is_spread = is_http and self.key in (None, "connection")
+            root = simplify(root, _HTTP_LENIENCY if is_spread else 0)
             if not is_http:
                 close_leaves(root)
             if not (waited_for := hasty & deciding_calls(root)):

@@ -4,6 +4,7 @@ import sys
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -15,17 +16,21 @@ from pstwisted.managers.json.fields import labels_for
 from pstwisted.managers.json.lines import JSONLinesManager
 from pstwisted.managers.json.rpc import JSONRPCManager
 from pstwisted.managers.json.rpcmessages import RESERVED
-from pstwisted.managers.registry import ManagerClass, infer_role
+from pstwisted.managers.registry import ManagerClass, infer_role, require_key
 from pstwisted.monitor.branchevents import bus_for
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.helpers import absent_helpers
+from pstwisted.monitor.keyed import KeyedCursor
+from pstwisted.monitor.limits import Limits
 from pstwisted.monitor.message import ASIDE, CallNews, Message
 from pstwisted.monitor.payloads import UNKNOWN
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.monitor.recording import signature
 from pstwisted.monitor.steps import Step
 from pstwisted.monitor.variables import Breach
+from pstwisted.stats.store import pool_name
+from pstwisted.traffic.regrouping import Regrouping
 from pstwisted.traffic.spelling import folding
 from pstwisted.traffic.spread import Spread
 from pstwisted.traffic.trace import Record
@@ -48,6 +53,8 @@ class Replay:
         first: Record | None,
         counting: bool = False,
         max_violations: float = 1,
+        limits: Limits | None = None,
+        path: str = "the trace",
     ) -> None:
         """The ``first`` record decides the spec's role, if nothing else does."""
         self._manager = manager
@@ -55,7 +62,14 @@ class Replay:
         self._max_violations = max_violations
         judging = {"role": infer_role(spec, manager) or _role_from(spec, first), **judging}
         self.policy = counting_policy(spec, judging) if counting else Policy(spec, **judging)
+        require_key(self.policy, manager)
         self.bus = bus_for(self.policy)
+        timeout = (limits or Limits()).conversation_timeout
+        self.regrouping = Regrouping(self.policy, manager, timeout, path)
+        #: The kind of key of each open conversation that has one.
+        self._keys: dict[str, str] = {}
+        #: The requests of those that were violations. Their answers are no concern of the spec's.
+        self._slipped: set[tuple[str, object]] = set()
         #: Called with each offending message, and with those that follow a last violation.
         self.on_unjudged: Callable[[str, Party, Message], object] = lambda *_: None
         self.conversations = self.messages = 0
@@ -83,6 +97,7 @@ class Replay:
         """This suspends only while a helper does."""
         for record in records:
             await self._take(record)
+        self.regrouping.finish()
         for session in [*self._lingering, *self._open]:
             self.leave(session)
 
@@ -99,23 +114,54 @@ class Replay:
         self._closed.pop(session, None)
 
     async def _take(self, record: Record) -> None:
-        if cursor := self._open.get(record.session) or self._cursor(record):
-            self.line = record.line
+        message, self.line = self._message(record), record.line
+        moved = self.regrouping.regrouped(record, message.labels)
+        if moved is None:
+            self._take_for_link(record, message)
+            return
+        if moved is not record:
+            record, message = moved, self._message(moved)
+        if message.answers and (record.session, message.id) in self._slipped:
+            self._slipped.remove((record.session, message.id))
             self.messages += 1
-            await self._judge(cursor, record)
+        elif cursor := self._open.get(record.session) or self._cursor(record):
+            self.messages += 1
+            if isinstance(cursor, KeyedCursor):
+                cursor.client = record.fields.get("client")
+                if self.policy.scope == "client":
+                    cursor.pool = pool_name("client", cursor.session, cursor.client)
+            await self._judge(cursor, record, message)
         else:
-            self.on_unjudged(record.session, record.party, self._message(record))
+            self.on_unjudged(record.session, record.party, message)
+
+    def _take_for_link(self, record: Record, message: Message) -> None:
+        """It reached no conversation, so a fault that was found in it stands under any spec."""
+        self.messages += 1
+        if fault := record.fields.get("fault"):
+            client = record.fields.get("client")
+            link = Cursor(self.policy.for_links, self.bus, record.session, client)
+            link.use_protocol(self._manager._traits, sys.maxsize)
+            breach = Breach(fault["reason"], str(fault.get("detail", "")))
+            breach.request = str(fault["request"]) if fault.get("request") else None
+            is_unframed = breach.reason == "framing" and "index" not in fault
+            link.violate(record.party, breach, None if is_unframed else message, fault.get("index"))
 
     def _cursor(self, record: Record) -> Cursor | None:
         session = record.session
         if session in self._lingering:
             cursor = self._lingering.pop(session)
         else:
-            cursor = Cursor(self.policy, self.bus, session, record.fields.get("client"))
-            cursor.use_protocol(self._manager._traits, sys.maxsize)
+            key, traits = record.fields.get("key"), self._manager._traits
+            kind = KeyedCursor if key else Cursor
+            cursor = kind(self.policy, self.bus, session, record.fields.get("client"))
+            cursor.use_protocol(
+                replace(traits, requests_stand_alone=False) if key else traits, sys.maxsize
+            )
             if session not in self._closed:
                 self.conversations += 1
-                cursor.emit(SessionStarted)
+                cursor.emit(SessionStarted, key=key)
+                if key:
+                    self._keys[session] = key
             elif (length := self._closed[session]) is None:
                 return None
             else:
@@ -162,9 +208,8 @@ class Replay:
         )
         return message
 
-    async def _judge(self, cursor: Cursor, record: Record) -> None:
-        party, message = record.party, self._message(record)
-        fault = record.fields.get("fault", {})
+    async def _judge(self, cursor: Cursor, record: Record, message: Message) -> None:
+        party, fault = record.party, record.fields.get("fault", {})
         try:
             self._repeat_fault(cursor, record, message)
             if cursor.is_farewell(party, message):
@@ -192,7 +237,12 @@ class Replay:
             cursor.violate(party, breach, None if is_unframed else message, fault.get("index"))
             if not breach.is_consequence:
                 self.on_unjudged(cursor.session, party, message)
-            if not cursor.can_go_on(party, breach, message, self._max_violations):
+            if isinstance(cursor, KeyedCursor):
+                if message.answers:
+                    cursor.abandon((OTHER_PARTY[party], message.id))
+                elif message.id is not None and not record.fields.get("refused"):
+                    self._slipped.add((cursor.session, message.id))
+            elif not cursor.can_go_on(party, breach, message, self._max_violations):
                 self._end(cursor, "violation")
             elif not breach.is_stray:
                 withheld = bool(record.fields.get("refused"))
@@ -207,7 +257,10 @@ class Replay:
             if self._counting and step.branch:
                 is_pooled = self.policy.scope not in ("session", "global")
                 self.spread.add(cursor.pool if is_pooled else cursor.session, step.branch)
-        if not cursor.awaited:
+        if isinstance(cursor, KeyedCursor):
+            if cursor.is_idle:
+                cursor.shrink()
+        elif not cursor.awaited:
             self._linger(cursor)
 
     async def _verify(self, cursor: Cursor, party: Party, step: Step, message: Message) -> None:
@@ -229,7 +282,7 @@ class Replay:
                 message,
                 branch,
                 pool is not None
-                or (record.party == "client" and self._manager._traits.requests_stand_alone),
+                or (record.party == "client" and cursor.traits.requests_stand_alone),
             )
 
     def _repeat_fault(self, cursor: Cursor, record: Record, message: Message) -> None:
@@ -254,8 +307,13 @@ class Replay:
     def _end(self, cursor: Cursor, reason: str) -> None:
         self._open.pop(cursor.session, None)
         if cursor.session not in self._closed:
-            self.stops[cursor.state.id] += reason != "shutdown"
-            cursor.end(reason)
+            key = self._keys.pop(cursor.session, None)
+            if key and self.policy.spec.states and not (cursor.recent or cursor.violations):
+                # It has only others, which start a conversation only for the recording.
+                self.conversations -= 1
+            else:
+                self.stops[cursor.state.id] += reason != "shutdown"
+            cursor.end(reason, key=key)
             self.spread.close(cursor.session)
         self._closed[cursor.session] = cursor.index if reason == "completed" else None
 

@@ -22,6 +22,7 @@ _OPTIONAL: dict[str, tuple[Any, str]] = {
     "sorts": (dict, "an object"),
     "fault": (dict, "an object"),
     "client": (str, "text"),
+    "key": (str, "text"),
     "pool": (str, "text"),
     "protocol": (str, "text"),
     "label_field": (str, "text"),

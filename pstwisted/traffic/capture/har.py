@@ -20,15 +20,28 @@ _FRAMING = ("content-length", "transfer-encoding", "content-encoding", "expect")
 _PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443}
 _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _LACKING = "up to a body that the HAR file leaves out"
+_COOKIES = re.compile(rb"(?i)\ncookie:([^\r]*)")
+_SET_COOKIE = re.compile(rb"(?i)\nset-cookie:([^\r;]*)")
+#: Seconds by which an entry's start may have been rounded down.
+_ROUNDING = 0.001
+
+#: The head and the body of a request, and of its response.
+_Sent = list[tuple[Party, bytes | Missing]]
 
 
-def read_har(file: TextIO, path: str, omissions: Omissions) -> Iterator[Piece]:
-    """The entries as they started. Those with one host and connection id are a flow."""
+def read_har(
+    file: TextIO, path: str, omissions: Omissions, overlaps: bool = False
+) -> Iterator[Piece]:
+    """The entries as they started. Those with one host and connection id are a flow.
+
+    With ``overlaps``, each entry is a flow, and its response comes at its own time.
+    """
     timed, time = [], 0.0
     for number, entry in enumerate(_entries(file, path), 1):
         time = _time(entry) or time
         timed.append((time, number, entry))
     flows: dict[tuple[str, int, str], Flow] = {}
+    timeline = _Timeline()
     for time, number, entry in sorted(timed, key=lambda each: each[:2]):
         try:
             request, response = _part(entry, "request", dict), _part(entry, "response", dict)
@@ -40,18 +53,65 @@ def read_har(file: TextIO, path: str, omissions: Omissions) -> Iterator[Piece]:
                 omissions.items[f"requests {why}"] += 1
                 continue
             server = url.hostname or "", url.port or _PORTS[url.scheme]
-            sent: list[tuple[Party, bytes | Missing]] = [
+            sent: _Sent = [
                 *(("client", each) for each in _request(request)),
                 *(("server", each) for each in _response(response, status, request)),
             ]
         except ValueError as error:
             raise InputError(f"{path}: entry {number}: {printable(str(error))}") from None
+        if overlaps:
+            timeline.add(Flow(None, *server), entry, sent, time, number)
+            continue
         key = (*server, str(entry.get("_connectionId") or entry.get("connection")))
         # What follows an upgrade is no longer HTTP, so it must have had a connection to itself.
         key = (*server, f"#{number}") if status == 101 else key
         flow = flows.setdefault(key, Flow(None, *server))
         yield from (Piece(flow, party, content, time, number) for party, content in sent if content)
     yield from (Piece(flow, "client", Mark.OVER, time, len(timed)) for flow in flows.values())
+    yield from timeline.pieces()
+
+
+class _Timeline:
+    """Requests and responses in the order in which they were sent."""
+
+    def __init__(self) -> None:
+        #: Each flow with its entry's number, its bytes, and the time at which each party spoke.
+        self._exchanges: list[tuple[Flow, int, _Sent, dict[Party, float]]] = []
+        #: By cookie, the times of the exchange that set it first.
+        self._setters: dict[bytes, dict[Party, float]] = {}
+
+    def add(
+        self, flow: Flow, entry: dict[str, Any], sent: _Sent, start: float, number: int
+    ) -> None:
+        timings = entry.get("timings")
+        asked = start + sum(_seconds(timings, each) for each in ("blocked", "dns", "connect"))
+        answered = start + _seconds(entry, "time") - _seconds(timings, "receive") - _ROUNDING
+        times: dict[Party, float] = {"client": asked, "server": max(asked, answered)}
+        self._exchanges.append((flow, number, sent, times))
+        request, response = sent[0][1], sent[2][1]
+        assert isinstance(request, bytes) and isinstance(response, bytes)
+        for cookie in b";".join(_COOKIES.findall(request)).split(b";"):
+            # Whatever the clocks say, a cookie was set before it was sent back.
+            setter = self._setters.setdefault(cookie.strip(), {})
+            if setter and setter["client"] <= asked:
+                setter["server"] = min(setter["server"], asked)
+        for cookie in _SET_COOKIE.findall(response):
+            self._setters.setdefault(cookie.strip(), times)
+
+    def pieces(self) -> list[Piece]:
+        pieces = []
+        for flow, number, sent, times in self._exchanges:
+            pieces += [
+                Piece(flow, party, each, times[party], number) for party, each in sent if each
+            ]
+            pieces.append(Piece(flow, "client", Mark.OVER, times["server"], number))
+        return sorted(pieces, key=lambda piece: piece.time)
+
+
+def _seconds(holder: object, key: str) -> float:
+    """A HAR file has milliseconds, and -1 for what does not apply."""
+    value = holder.get(key) if isinstance(holder, dict) else None
+    return value / 1000 if isinstance(value, int | float) and 0 < value < 1e9 else 0.0
 
 
 def _entries(file: TextIO, path: str) -> list[Any]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import traceback
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -16,7 +17,8 @@ from twisted.internet.defer import Deferred
 from twisted.internet.protocol import connectionDone
 
 from pstwisted.conversation.budget import Budget
-from pstwisted.conversation.judge import Judge
+from pstwisted.conversation.keyring import Keyring
+from pstwisted.conversation.routing import make_judge
 from pstwisted.conversation.settings import Rules
 from pstwisted.conversation.side import Side
 from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Switched, Verifying
@@ -26,7 +28,7 @@ from pstwisted.managers.bodies import CountedBody
 from pstwisted.managers.registry import ManagerClass
 from pstwisted.monitor.branchevents import bus_for
 from pstwisted.monitor.bus import Bus
-from pstwisted.monitor.events import MonitoringStopped, SessionStarted
+from pstwisted.monitor.events import Event, MonitoringStopped, SessionEnded, SessionStarted
 from pstwisted.monitor.free import FreeCursor
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Message
@@ -99,7 +101,8 @@ class _Played:
 
     def __init__(self, playback: Playback, flow: Flow, session: str, time: float) -> None:
         self._playback, self._flow = playback, flow
-        cursor = self.cursor = _Cursor(playback.policy, playback.bus, session, flow.client)
+        policy = playback.policy.for_links if playback.keyring else playback.policy
+        cursor = self.cursor = _Cursor(policy, playback.bus, session, flow.client)
         cursor.playback, cursor.then, cursor.is_doubtful = playback, time, flow.is_doubtful
         self._woken: Deferred[None] | None = None
         self._first_to_close: Party | None = None
@@ -112,7 +115,11 @@ class _Played:
         ):
             manager._attach(party, playback.spec, playback.rules.limits)
             manager._outlet = Outlet(_Addresses(*pair))
-        self.judge = Judge(cursor, self._managers[0], self._managers[1], playback.rules, self._wake)
+        self.judge = make_judge(
+            cursor, self._managers, playback.rules, self._wake, playback.keyring
+        )
+        #: The pieces that have yet to be played.
+        self.pieces: deque[Piece] = deque()
         self._feeds = {party: side.feed for party, side in self.judge.sides.items()}
         #: The judge's latest run left something under way.
         self._is_under_way = False
@@ -168,6 +175,20 @@ class _Played:
             or any(side.receiver and side.receiver.is_returning for side in judge.sides.values())
         )
 
+    @property
+    def is_held(self) -> bool:
+        """Whether a request waits for an answer on another connection, and nothing is due here."""
+        return self.has_waiter and self.cursor.awaited == "client"
+
+    @property
+    def has_waiter(self) -> bool:
+        is_keyed = self._playback.keyring is not None
+        return bool(is_keyed and self._is_judging and self.judge.client.reader.unjudged)
+
+    def resume(self) -> None:
+        if self._is_judging:
+            self._judge()
+
     async def wait(self) -> None:
         self._woken = Deferred()
         await self._woken
@@ -177,6 +198,8 @@ class _Played:
         woken, self._woken = self._woken, None
         if woken:
             woken.callback(None)
+        elif self._playback.keyring:
+            self._playback.woken.append(self)
 
     def _judge(self) -> None:
         judge = self.judge
@@ -254,27 +277,76 @@ class Playback:
         #: The packet, or the HAR entry, that is being judged.
         self.line = 0
         self._open: dict[Flow, _Played] = {}
+        self.keyring = Keyring() if policy.key else None
+        #: The connections that may go on, and the lines of the requests that wait for an answer.
+        self.woken: deque[_Played] = deque()
+        self._waiting: dict[_Played, int] = {}
+        if self.keyring:
+            self.keyring.follow(policy, self.bus, managers[1]._traits, rules.limits)
+            self.bus.observers.append(self._count_keyed)
+
+    def _count_keyed(self, event: Event) -> None:
+        if isinstance(event, SessionStarted) and event.key:
+            self.conversations += 1
+        elif isinstance(event, SessionEnded) and event.key:
+            self.on_over(event.session)
 
     async def run(self, pieces: Iterable[Piece]) -> None:
         """This suspends only while a helper or a user's manager does."""
-        prefix = ""
+        prefix, flows = "", 0
         for piece in pieces:
             flow, self.line = piece.flow, piece.number
             try:
+                if self.keyring:
+                    await self._pass_time(self.keyring, piece.time)
                 if (played := self._open.get(flow)) is None:
                     # Two captures that are recorded into one trace must not share a session.
                     prefix = prefix or f"{zlib.crc32(repr(piece[2:]).encode()):08x}"
-                    self.conversations += 1
-                    session = f"{prefix}-{self.conversations}"
+                    flows += 1
+                    self.conversations += not self.keyring
+                    session = f"{prefix}-{flows}"
                     played = self._open[flow] = _Played(self, flow, session, piece.time)
                     await played.start()
-                played.play(piece)
-                while played.is_waiting:
-                    await played.wait()
-                if piece.content is Mark.OVER:
-                    self._open.pop(flow).end()
-                    self.on_over(played.cursor.session)
+                played.pieces.append(piece)
+                await self._play(played)
+                if self.woken:
+                    await self._play_woken()
             except Exception as error:
                 place = traceback.extract_tb(error.__traceback__)[-1]
                 problem = f"judging raised {error!r} at {place.filename}:{place.lineno}"
                 raise InputError(f"{self._path}:{piece.number}: {problem}") from None
+        if self.keyring:
+            self.keyring.end_all("the capture has no more of it")
+
+    async def _play(self, played: _Played) -> None:
+        while played.pieces and not played.is_held:
+            piece = played.pieces.popleft()
+            self.line = piece.number
+            played.play(piece)
+            while played.is_waiting:
+                await played.wait()
+            if piece.content is Mark.OVER:
+                self._open.pop(piece.flow).end()
+                self.on_over(played.cursor.session)
+        if played.has_waiter:
+            self._waiting.setdefault(played, self.line)
+        elif self._waiting:
+            self._waiting.pop(played, None)
+
+    async def _play_woken(self) -> None:
+        while self.woken:
+            played = self.woken.popleft()
+            self.line = self._waiting.get(played, self.line)
+            played.resume()
+            while played.is_waiting:
+                await played.wait()
+            await self._play(played)
+
+    async def _pass_time(self, keyring: Keyring, time: float) -> None:
+        """End the waits and the conversations whose time is up."""
+        if time > keyring.time:
+            keyring.time = time
+            for played in list(self._waiting):
+                played.judge.tick(time)
+            await self._play_woken()
+            keyring.expire()
