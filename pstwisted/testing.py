@@ -9,13 +9,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from inspect import iscoroutinefunction
 from random import Random
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 from twisted.internet.interfaces import IProtocol, IProtocolFactory
 from twisted.internet.protocol import Factory, Protocol
 from twisted.internet.task import Clock
 from twisted.trial.unittest import FailTest
 
+from pstwisted.analysis.carrying import carrying
 from pstwisted.analysis.duplexpeer import Simulated
 from pstwisted.analysis.peer import Payloads, Peer
 from pstwisted.conversation.conversation import Conversation
@@ -23,9 +24,10 @@ from pstwisted.conversation.settings import Outcome, StartTLS
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.channels import InProcess
+from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.monitor.events import Event, SessionEnded
 from pstwisted.monitor.limits import Ending, Limits
-from pstwisted.monitor.policy import SpecLike, as_spec
+from pstwisted.monitor.policy import SpecLike, as_spec, choose_key
 from pstwisted.proxy.factory import MonitorFactory, MonitorOptions
 from pstwisted.transport.blocking import RemoteServer
 
@@ -96,7 +98,7 @@ class Coverage:
 def assert_conforms(
     spec: SpecLike,
     *,
-    client: _Party,
+    client: _Party | Sequence[_Party],
     server: _Party,
     complete: bool = False,
     strict: bool = False,
@@ -108,9 +110,18 @@ def assert_conforms(
 
     So is not reaching ``end``, if ``complete``; and a warning that stands, if ``strict``.
     ``clock`` is the one that the parties' timers use. It is advanced as they need.
+    Where a key names the conversations, ``client`` may be a list of clients, which connect in turn.
     """
     bench = _Bench(as_spec(spec), _prepared(server, "server"), clock, options)
-    transcript = bench.run(_prepared(client, "client"), max_messages, "")
+    if bench.factory.policy.key:
+        clients = client if _is_several(client) else [client]
+        transcript = bench.run_keyed([_prepared(each, "client") for each in clients], max_messages)
+    elif _is_several(client):
+        raise PartyError(
+            'several clients need a key; give one, as in conversation="cookie:session"'
+        )
+    else:
+        transcript = bench.run(_prepared(client, "client"), max_messages, "")
     outcome = transcript.outcome
     if complete and outcome.reason != "completed":
         bench.fail("the conversation did not reach its end", transcript)
@@ -134,17 +145,24 @@ def simulate(
     """Drive a client or a server with a simulated peer. It fails as `assert_conforms` does."""
     if (client is None) == (server is None):
         raise TypeError("give either client or server; the other is simulated")
-    random = Random(seed)
+    random, spec = Random(seed), as_spec(spec)
+    # A simulated conversation has one key and one connection, so either tells it from the others.
+    key = choose_key(spec, options)
+    same = key.name if key and key.kind == "by" else None
+    options["conversation"] = "connection"
 
     def new_peer() -> Peer:
-        return Peer(bench.factory.policy, random, payloads or {})
+        return Peer(bench.factory.policy, random, payloads or {}, same)
 
     def has_ids() -> bool:
         return any(manager._traits.answer_labels for manager in bench.factory.managers)
 
     peer = Simulated(lambda channel: new_peer()(channel), new_peer, random, has_ids)
     driven = _prepared(server, "server") if client is None else _prepared(client, "client")
-    bench: _Bench = _Bench(as_spec(spec), peer if server is None else driven, clock, options)
+    bench: _Bench = _Bench(spec, peer if server is None else driven, clock, options)
+    facing_client, facing_server = bench.factory.managers
+    if key and key.is_issued and client is None and issubclass(facing_server, HTTPManager):
+        bench.factory.managers = facing_client, carrying(facing_server, key)
     endings: Counter[str] = Counter()
     for number in range(1, conversations + 1):
         which = f" in conversation {number} of seed {seed}"
@@ -169,6 +187,11 @@ class _Script(Protocol):
 
 class PartyError(InputError, TypeError):
     """What was given as a party is none."""
+
+
+def _is_several(party: object) -> TypeGuard[Sequence[Any]]:
+    is_list = isinstance(party, list | tuple) and party
+    return bool(is_list) and not any(isinstance(x, bytes | str | int) for x in party)  # type: ignore
 
 
 def _prepared(party: Any, name: str) -> Any:
@@ -236,10 +259,32 @@ class _Bench:
             options["limits"] = replace(options["limits"], idle_timeout=_PATIENCE)
         self.factory = MonitorFactory(spec, server, **options)
 
-    def run(self, client: Any, max_messages: int, which: str) -> Transcript:
+    def run_keyed(self, clients: Sequence[Any], max_messages: int) -> Transcript:
+        """It is completed if every conversation that the connections carried is."""
+        transcript = None
+        for client in clients:
+            transcript = self.run(client, max_messages, "", transcript)
+        assert transcript
+        events, keyring = list(transcript.events), self.factory._keyring
+        warnings = tuple(alarm for cursor in keyring for alarm in cursor.alarms.values())
+        self.factory.bus.observers[:] = [events.append]
+        keyring.end_all()
+        spec = self.factory.policy.spec
+        ends = [each for each in events if isinstance(each, SessionEnded) and each.key]
+        # One that is still at the entry has had only others.
+        is_complete = any(each.reason == "completed" for each in ends) and all(
+            each.reason == "completed" or each.choice == spec.entry.name for each in ends
+        )
+        reason = "completed" if is_complete else transcript.outcome.reason
+        outcome = Outcome(reason, len(transcript.messages), warnings=warnings)
+        return Transcript(transcript.messages, tuple(events), outcome)
+
+    def run(
+        self, client: Any, max_messages: int, which: str, before: Transcript | None = None
+    ) -> Transcript:
         factory, clock = self.factory, self._clock
-        messages: list[Mapping[str, Any]] = []
-        events: list[Event] = []
+        messages: list[Mapping[str, Any]] = list(before.messages if before else ())
+        events: list[Event] = list(before.events if before else ())
 
         def record(message: Mapping[str, Any]) -> None:
             messages.append(message)
@@ -299,7 +344,7 @@ class _Bench:
 
     def _report(self, problem: str, transcript: Transcript, where: str | None = None) -> str:
         spec = self.factory.policy.spec
-        ended = next(event for event in transcript.events if isinstance(event, SessionEnded))
+        ended = next(e for e in reversed(transcript.events) if isinstance(e, SessionEnded))
         places = {state.name: state.place for state in (*spec.states, spec.end)}
         places |= {str(item.place): item.place for item in (*spec.states, *spec.branches)}  # type: ignore
         places |= {str(place): place for place in spec.forbidden.values()}

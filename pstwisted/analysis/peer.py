@@ -28,7 +28,11 @@ def chances(state: State) -> list[float]:
 
 
 class Peer:
-    def __init__(self, policy: Policy, random: Random, payloads: Payloads) -> None:
+    def __init__(
+        self, policy: Policy, random: Random, payloads: Payloads, same: str | None = None
+    ) -> None:
+        """The payload named ``same`` keeps its first value."""
+        self._same = same
         self._policy = policy
         self._random = random
         self._payloads = payloads
@@ -63,6 +67,8 @@ class Peer:
                 for p in branch.params
                 if not (p.optional and self._random.random() < 0.25)
             }
+            if self._same in branch.names and variables.get(self._same) is not None:
+                payload[self._same] = variables[self._same]
             payload |= given(self._random) if callable(given) else given
             if assertion is None:
                 return payload

@@ -71,6 +71,10 @@ def _describe(status: dict[str, Any]) -> str:
         ["banned", f"{counts.get('banned', 0):,}"],
         ["dropped", listed(counts["dropped"])],
     ]
+    if (key := status.get("conversation", "connection")) != "connection":
+        rows[2] = ["open", f"{counts['open']:,} by {key}"]
+        carrying = f"{counts['connections']:,} open ({counts['unmonitored']:,} relayed unchecked)"
+        rows.insert(4, ["connections", f"{carrying}; ended: {listed(counts['closed'])}"])
     if status["redis_up"] is not None:
         rows.append(["redis", "up" if status["redis_up"] else "UNAVAILABLE"])
     parts = [table(rows)]

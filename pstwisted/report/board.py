@@ -23,6 +23,8 @@ from pstwisted.report.gauges import LISTED, Reading, shown
 from pstwisted.stats.store import client_pool
 
 _CLIENTS_IN_GROUP = 1000
+#: Only a connection ends in these ways. Alert rules look for them among the conversations.
+_FAILURES = ("upstream_unavailable", "error")
 
 
 class Board:
@@ -41,6 +43,8 @@ class Board:
         self.refresh: Callable[[], object] = lambda: None
         self.readings: dict[int, Reading] = {}
         self.ended = Counter(dict.fromkeys(END_REASONS, 0))
+        #: Where keys name the conversations, the connections that ended.
+        self.closed = self.ended.copy()
         self.stopped = Counter(dict.fromkeys(STOP_REASONS, 0))
         self.held = Counter(dict.fromkeys(("client", "server"), 0))
         #: By party and reason.
@@ -58,7 +62,9 @@ class Board:
     def __call__(self, event: Event) -> None:
         self.clients(event)
         if isinstance(event, SessionEnded):
-            self.ended[event.reason] += 1
+            is_link = self.policy().key and not event.key
+            self.closed[event.reason] += bool(is_link)
+            self.ended[event.reason] += not is_link or event.reason in _FAILURES
         elif isinstance(event, Banned | Unbanned):
             self.bans += isinstance(event, Banned)
             self._recent_changes.appendleft(event)
@@ -109,6 +115,7 @@ class Board:
             all(redis) if redis else None,
             sum(reading.standing for reading in readings),
             nlargest(LISTED, (w for r in readings for w in r.warnings), key=lambda w: w["time"]),
+            sum(reading.connections for reading in readings),
         )
 
     def _interest(self, chart: dict[str, Any]) -> tuple[float, ...]:
@@ -148,11 +155,14 @@ class Board:
             "fingerprint": spec.fingerprint,
             "method": policy.method.name,
             "scope": policy.scope,
+            "conversation": str(policy.key or "connection"),
             "redis_up": total.redis_up,
             "counts": {
                 "open": total.open,
                 "unmonitored": total.unmonitored,
                 "ended": dict(self.ended),
+                "connections": total.connections,
+                "closed": dict(self.closed if policy.key else self.ended),
                 "messages": sum(totals),
                 "violations": self.violations.total(),
                 "standing": standing,

@@ -43,6 +43,8 @@ class Clients:
     def __call__(self, event: Event) -> None:
         if not isinstance(event, SessionEnded | Violation):
             return
+        if isinstance(event, SessionEnded) and self._policy().key and not event.key:
+            return  # It only carried conversations.
         name = getattr(event, "pool", None) or client_pool(event.client)
         history = self._histories.setdefault(name, _History())
         self._histories.move_to_end(name)

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from heapq import nlargest
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from pstwisted.monitor.bus import Visit
-from pstwisted.monitor.events import Banned, BranchEvent, Event, Unbanned, is_alarm
+from pstwisted.monitor.events import Banned, BranchEvent, Event, SessionEnded, Unbanned, is_alarm
 from pstwisted.stats.tally import ChoicePoint, Tally
 
 if TYPE_CHECKING:
     from pstwisted.conversation.conversation import Conversation
+    from pstwisted.monitor.cursor import Cursor
     from pstwisted.proxy.factory import MonitorFactory
 
 LISTED = 50
@@ -37,6 +39,7 @@ class Reading:
     #: Under the ``session`` scope: how many warnings stand, and the newest of them.
     standing: int = 0
     warnings: list[dict[str, Any]] = field(default_factory=list)
+    connections: int = 0
 
 
 class _Chart:
@@ -46,11 +49,14 @@ class _Chart:
         self.pool, self.client, self.tally = visit.pool, visit.client, visit.tally
         self.updated = 0.0
         self.stride = 1
+        self.has_ended = False
         self.past: list[Tally] = []
         self.drawn: dict[tuple[int, int], list[float]] = {}
 
     def is_over(self, factory: MonitorFactory, point: ChoicePoint) -> bool:
         """Whether its conversation has ended, or its pool's counts have been forgotten."""
+        if factory.policy.scope == "session" and factory.policy.key:
+            return self.has_ended
         if factory.policy.scope == "session":
             conversation = factory.conversations.get(self.pool)
             return conversation is None or conversation.ending is not None
@@ -86,7 +92,24 @@ class Gauges:
         self._factory = factory
         self._now = now
         self._charts: dict[str, _Chart] = {}
+        #: The warnings that stand in conversations with keys, which are too many to search.
+        self._warned: dict[str, dict[tuple[str, str], BranchEvent]] = {}
         factory.bus.visitors.append(self._visited)
+        factory.subscribe(self._observe)
+
+    def _observe(self, event: Event) -> None:
+        policy = self._factory.policy
+        if isinstance(event, SessionEnded) and event.key:
+            self._warned.pop(event.session, None)
+            for chart in self._charts.values():
+                chart.has_ended |= chart.pool == event.session
+        elif isinstance(event, BranchEvent) and policy.key and policy.scope == "session":
+            alarms = self._warned.pop(event.session, {})
+            alarms.pop((event.choice, event.label), None)
+            if is_alarm(event):
+                alarms[event.choice, event.label] = event
+            if alarms:
+                self._warned[event.session] = alarms
 
     def _visited(self, visit: Visit) -> None:
         point, tally = visit.point, visit.tally
@@ -111,13 +134,13 @@ class Gauges:
         listed = nlargest(LISTED, conversations, key=lambda c: (bool(c.cursor.alarms), c.started))
         points = {point.key: point for point in policy.points if point}
         self._charts = {key: chart for key, chart in self._charts.items() if key in points}
-        return Reading(
+        reading = Reading(
             policy.spec.fingerprint,
             list(policy.totals),
             dict(factory.bus.dropped),
             len(conversations),
             sum(not _is_monitored(c) for c in conversations),
-            [_describe(conversation) for conversation in listed],
+            [_describe(c.cursor, c.started, _is_monitored(c)) for c in listed],
             {
                 points[key].state.branches[position].id: {
                     "pool": chart.pool,
@@ -132,7 +155,22 @@ class Gauges:
             getattr(policy.store, "up", None),
             sum(len(c.cursor.alarms) for c in conversations) if policy.scope == "session" else 0,
             [shown(event) for c in listed for event in c.cursor.standing()][:LISTED],
+            len(conversations),
         )
+        if policy.key:
+            self._read_keyed(reading)
+        return reading
+
+    def _read_keyed(self, reading: Reading) -> None:
+        """Put the conversations that keys name in the place of the connections."""
+        keyring = self._factory._keyring
+        latest = (cursor for rank in keyring._ranks for cursor in islice(reversed(rank), LISTED))
+        listed = nlargest(LISTED, latest, key=lambda cursor: (bool(cursor.alarms), cursor.seen))
+        reading.open = keyring.size
+        reading.conversations = [_describe(cursor, cursor.seen, True) for cursor in listed]
+        reading.standing = sum(map(len, self._warned.values()))
+        warnings = (each for alarms in reversed(self._warned.values()) for each in alarms.values())
+        reading.warnings = [*map(shown, islice(warnings, LISTED))]
 
 
 def shown(event: Event) -> dict[str, Any]:
@@ -162,17 +200,16 @@ def _is_monitored(conversation: Conversation) -> bool:
     return conversation.forwarder.is_judging and not conversation.cursor.policy.spec.is_blank
 
 
-def _describe(conversation: Conversation) -> dict[str, Any]:
-    cursor = conversation.cursor
+def _describe(cursor: Cursor, started: float, is_monitored: bool) -> dict[str, Any]:
     return {
         "session": cursor.session,
         "client": cursor.client,
         "pool": cursor.pool,
-        "started": conversation.started,
+        "started": started,
         "messages": cursor.index,
         "choice": cursor.state.name,
         "turn": cursor.awaited,
         "pending": len(cursor.exchanges.pending) if cursor.exchanges else 0,
-        "monitored": _is_monitored(conversation),
+        "monitored": is_monitored,
         "warnings": [branch.label for branch in cursor.alarms],
     }

@@ -79,6 +79,9 @@ class Metrics(Collector):
         yield _counter("held", "Conversations whose bytes waited too long.", ["party"], board.held)
         yield _counter("dropped", "Events and records that an output lost.", ["output"], dropped)
         yield _gauge("open_conversations", "Open conversations.", total.open)
+        if board.policy().key:
+            yield _gauge("open_connections", "Open connections.", total.connections)
+            yield _counter("connections", "Connections that ended.", ["reason"], board.closed)
         yield _gauge("unmonitored_conversations", "Those relayed unchecked.", total.unmonitored)
         yield _gauge("standing_warnings", "Warnings not yet retracted.", board.standing(total)[0])
         yield _gauge("banned_clients", "Clients that are banned now.", len(board.clients.banned()))

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 
 from pstwisted.language.automaton import Branch
 from pstwisted.managers.registry import ManagerClass
-from pstwisted.monitor.events import BranchEvent, Event, Retraction, SessionEnded, is_alarm
+from pstwisted.monitor.events import (
+    BranchEvent,
+    Event,
+    Retraction,
+    SessionEnded,
+    SessionStarted,
+    is_alarm,
+)
 from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Policy
 from pstwisted.traffic.findings import Findings
@@ -49,8 +56,11 @@ class Summary:
         if isinstance(event, BranchEvent) and is_alarm(event):
             key = (event.choice, event.label)
             self.warned.setdefault(key, Warned(event, self._line())).count += 1
-        elif isinstance(event, SessionEnded):
-            self.conversations += 1
+        elif isinstance(event, SessionStarted):
+            self.conversations += bool(event.key)
+        elif isinstance(event, SessionEnded) and not event.key:
+            # A connection counts all its messages, also those of conversations that keys name.
+            self.conversations += not self.policy.key
             self.messages += event.messages
 
     @property

@@ -12,17 +12,18 @@ const SCOPES = { session: "per conversation", client: "per client", global: "ove
 const who = (event) => [event.client, event.session].filter((part) => part && part !== "-").join(" · ");
 const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
 
-function tiles(counts) {
+function tiles([counts, keyed]) {
   const tile = (title, value, tone, note) =>
     element("div", "card tile", faint(title), element("b", value ? tone : "", number(value)), faint(note));
   return [
-    tile("Open conversations", counts.open, "", `${number(counts.unmonitored)} relayed unchecked`),
+    tile("Open conversations", counts.open, "",
+      `${keyed ? `${number(counts.connections)} connections, ` : ""}${number(counts.unmonitored)} relayed unchecked`),
     tile("Ended", sum(counts.ended), "", `${number(counts.ended.completed)} completed`),
     tile("Messages", counts.messages, "", "that kept to the spec"),
     tile("Current warnings", counts.standing, "warn",
       `${number(counts.warnings)} raised, ${number(counts.retractions)} retracted`),
     tile("Banned", counts.banned, "bad", "clients, at this moment"),
-    tile("Violations", counts.violations, "bad", `${number(counts.ended.violation)} blocked`),
+    tile("Violations", counts.violations, "bad", `${number(counts.closed.violation)} ${keyed ? "ended a connection" : "blocked"}`),
   ];
 }
 
@@ -92,9 +93,9 @@ function violation(event) {
     faint(`${event.reason} · message ${number(event.index)} · ${event.place} · ${who(event)}`));
 }
 
-function conversations([listed, now, address]) {
+function conversations([listed, now, address, keyed]) {
   if (!listed.length) return empty(`None. Connect a client to ${address}.`);
-  return table(["Client", "State", "Waiting for", "Messages", "Age"],
+  return table(["Client", "State", "Waiting for", "Messages", keyed ? "Silent for" : "Age"],
     listed.map((c) => [
       [c.client ?? c.session, c.warnings.length > 0 && element("span", "warn", ` ⚠ ${c.warnings.join(", ")}`)],
       c.monitored ? element("code", "", c.choice) : "relayed unchecked",
@@ -107,17 +108,18 @@ const listOf = (draw, none) => (events) => (events.length ? events.map(draw) : e
 
 function draw(status) {
   const { counts } = status;
+  const keyed = status.conversation !== "connection";
   document.title = `${counts.standing ? `(${counts.standing}) ` : ""}${status.spec} · pstmonitor`;
   fill("name", status.spec, String);
   fill("about", `${status.listening} → ${status.upstream} · ${status.method}, ${SCOPES[status.scope] ?? `per ${status.scope.slice(3)}`}`
     + ` · up ${age(status.time - status.started)}`, String);
   fill("notices", [status.redis_up, counts.dropped, counts.ended.upstream_unavailable], notices);
-  fill("tiles", counts, tiles);
+  fill("tiles", [counts, keyed], tiles);
   fill("branches", [status.branches, status.scope, innerWidth], branches);
   fill("warnings", status.warnings, listOf(change, "None: every checked branch is plausible."));
   fill("changes", status.changes, listOf(change, "None so far."));
   fill("violations", status.violation_groups, listOf(violation, "None so far."));
-  fill("conversations", [status.conversations, Math.round(status.time), status.listening], conversations);
+  fill("conversations", [status.conversations, Math.round(status.time), status.listening, keyed], conversations);
   const shown = status.conversations.length;
   fill("listed", counts.open > shown ? `${shown} of ${number(counts.open)}: warned, then newest` : "", String);
   return Promise.all([drawSpec(status), drawClients()]);
