@@ -19,6 +19,8 @@ def notice_leaving(link: Link) -> bool:
         link.stop(link.ending if link.cursor.is_unfinished else COMPLETED)
     if link.awaiting in (FINISHING, STOPPED) or isinstance(link.awaiting, Switched):
         return False
+    if link.is_undecided and not link.rules.withholds:
+        return False  # What has gone by is still to be judged.
     for side in (link.server, link.client):
         reader = side.reader
         is_unheard = reader.pending and side.party not in link.cursor.speakers() and not reader.body

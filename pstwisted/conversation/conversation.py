@@ -28,6 +28,7 @@ from pstwisted.conversation.mirror import Mirror
 from pstwisted.conversation.routing import make_judge
 from pstwisted.conversation.settings import Outcome, Settings
 from pstwisted.conversation.side import Side
+from pstwisted.conversation.waits import LOOSE_ENDS
 from pstwisted.errors import printable
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.monitor.cursor import Cursor
@@ -85,12 +86,10 @@ class Conversation:
         self._first_to_close: str | None = None
         self._busy = self._again = False
         self._charged, self._progress = 0, -1
+        self._next_settings: Settings | None = None
         translates = type(managers[0]).encode is not type(managers[1]).encode
-        # Only bytes can be relayed. With no spec, there is nothing to withhold them for.
-        wants_mirror = (
-            settings.on_violation == "observe" or (keyring or cursor).policy.spec.is_blank
-        )
-        withholds = translates or managers[0]._traits.on_channels or not wants_mirror
+        self._keyring = keyring
+        withholds = self._withholds(managers[0], translates)
         rules = settings.rules(withholds=withholds, translates=translates)
         outlets = connections if withholds else (Outlet(), Outlet())
         managers[0]._outlet, managers[1]._outlet = outlets
@@ -98,6 +97,32 @@ class Conversation:
         self.judge.count_soon = partial(settings.batches.soon, self._count)
         self.forwarder: Forwarder = Gate(self) if withholds else Mirror(self)
         self.client.on_change, self.server.on_change = self._client_changed, self._server_changed
+
+    def _withholds(self, client: ConnectionManager, translates: bool) -> bool:
+        """Only bytes can be relayed. With no spec, there is nothing to withhold them for."""
+        is_blank = (self._keyring or self.cursor).policy.spec.is_blank
+        wants_mirror = self.settings.on_violation == "observe" or is_blank
+        return translates or client._traits.on_channels or not wants_mirror
+
+    def _follow(self, settings: Settings) -> None:
+        """If it carries keyed conversations, take new settings at its next pause."""
+        judge, self._next_settings = self.judge, settings if self._keyring else None
+        if not (self._keyring and self.is_ready) or self.ending or not self.forwarder.is_judging:
+            return
+        pairs = (judge.client, self.client), (judge.server, self.server)
+        if judge.awaiting not in (None, LOOSE_ENDS) or any(
+            side.reader.held or side.reader.body or side.has_loose_ends() or each.paused or each.eof
+            for side, each in pairs
+        ):
+            return
+        self.settings, self._next_settings, before = settings, None, judge.rules
+        withholds = self._withholds(judge.client.manager, before.translates)
+        judge.use_rules(settings.rules(withholds=withholds, translates=before.translates))
+        if withholds != before.withholds:
+            for side, connection in pairs:
+                side.outlet = side.manager._outlet = connection if withholds else Outlet()
+                side.outlet.transport, connection.on_stall = connection.transport, nothing
+            self.forwarder = Gate(self) if withholds else Mirror(self)
 
     @property
     def session(self) -> str:
@@ -293,6 +318,8 @@ class Conversation:
         self.server.tick(now)
         if self.ending:
             return
+        if self._next_settings:
+            self._follow(self._next_settings)
         if self.is_ready and self.forwarder.is_judging:
             self.judge.tick(now, self.client.stalled or self.server.stalled)
         progress = self.forwarder.progress + self.client.eof + self.server.eof

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import secrets
 from collections import OrderedDict, deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
-from itertools import count, islice
+from itertools import count, islice, takewhile
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -27,9 +27,13 @@ from pstwisted.monitor.snapshots import restore, snapshot
 from pstwisted.monitor.traits import Traits
 
 #: How many keys one conversation keeps, and how many on average all of them may.
-MOST_KEYS, _USUAL_KEYS = 4096, 10
+MOST_KEYS, USUAL_KEYS = 4096, 10
 #: The oldest conversations among which one with no request in flight is looked for.
 _SEARCHED = 100
+
+
+class Unavailable(Exception):
+    """A shared conversation cannot be taken, or cannot be put back. The text says why."""
 
 
 @dataclass(slots=True)
@@ -52,6 +56,7 @@ class Keyring:
     """A subclass that shares conversations gives a Deferred wherever this one gives None."""
 
     is_shared = False
+    _cursor_kind = KeyedCursor
 
     def __init__(self, clock: IReactorTime | None = None) -> None:
         """With no ``clock``, its owner sets ``time`` and calls `expire`."""
@@ -82,7 +87,7 @@ class Keyring:
 
     def new_cursor(self, client: str | None = None) -> KeyedCursor:
         session = f"{self._prefix}-{next(self._numbers)}"
-        cursor = KeyedCursor(self.policy, self._bus, session, client, self._now)
+        cursor = self._cursor_kind(self.policy, self._bus, session, client, self._now)
         cursor.use_protocol(self._traits, self._limits.max_pending)
         return cursor
 
@@ -110,7 +115,7 @@ class Keyring:
         """The link is done with it for now. If it ``has_moved``, the message waits for this."""
         is_idle = cursor.is_idle
         if is_idle and not cursor.keys:
-            self._end(cursor, "client_closed" if cursor.is_unfinished else "completed")
+            self._end(cursor, "keyless")
         else:
             self.keep(cursor, self._now())
             if is_idle:
@@ -134,6 +139,9 @@ class Keyring:
         """Call ``wake`` when it is worth trying a request again."""
         cursor.waiters += (wake,)
 
+    def let_go(self, cursor: KeyedCursor) -> None:
+        """A link has ended, perhaps between `take` and `put`."""
+
     def abandon(self, route: Route) -> None:
         """The answer to the route's request will never be seen."""
         if route.cursor and route.call:
@@ -149,13 +157,12 @@ class Keyring:
         if earlier:
             earlier.keys = [each for each in earlier.keys if each != digest]
         self._by_key[digest], cursor.keys = cursor, [*cursor.keys, digest]
-        is_full = len(self._by_key) > _USUAL_KEYS * self._limits.max_conversations
-        if len(cursor.keys) > (_USUAL_KEYS if is_full else MOST_KEYS):
+        is_full = len(self._by_key) > USUAL_KEYS * self._limits.max_conversations
+        if len(cursor.keys) > (USUAL_KEYS if is_full else MOST_KEYS):
             del self._by_key[cursor.keys.pop(0)]
 
     def keep(self, cursor: KeyedCursor, seen: float) -> None:
-        has_moved = cursor.possibilities or cursor.state is not cursor.policy.spec.entry
-        rank = self._ranks[1 + cursor.has_issued_key if has_moved or cursor.retained() else 0]
+        rank = self._ranks[1 + cursor.has_issued_key if cursor.has_moved else 0]
         cursor.seen = seen
         if cursor in rank:
             rank.move_to_end(cursor)
@@ -168,11 +175,28 @@ class Keyring:
         if self._clock and not self._timer:
             self._timer = self._clock.callLater(self._limits.conversation_timeout, self.expire)
 
+    def heard_since(self, time: float) -> list[KeyedCursor]:
+        latest = (takewhile(lambda each: each.seen >= time, reversed(rank)) for rank in self._ranks)
+        return [cursor for rank in latest for cursor in rank]
+
+    def resume(self, saved: Iterable[tuple[bytes, KeyedCursor]]) -> None:
+        """Take on conversations by the hashes of their keys. Their answers will never be seen."""
+        earliest, cursors = self._now() - self._limits.conversation_timeout, {}
+        for digest, cursor in saved:
+            if cursor.seen > earliest:
+                self.add_key(cursor, digest)
+                cursors[cursor] = cursor.seen
+        for cursor in sorted(cursors, key=cursors.__getitem__):
+            for call in cursor.open_calls:
+                cursor.abandon(call)
+            cursor.shrink()
+            self.keep(cursor, min(cursor.seen, self._now()))
+        self.expire()
+
     def _make_room(self) -> None:
         for number, rank in enumerate(self._ranks):
             if cursor := next((each for each in islice(rank, _SEARCHED) if each.is_idle), None):
-                detail = "its place in the spec is lost" if number else None
-                self._end(cursor, "limit", limit="max-conversations", detail=detail)
+                self._end(cursor, "limit", has_moved=number > 0)
                 return
 
     def expire(self) -> None:
@@ -182,7 +206,7 @@ class Keyring:
         for rank in self._ranks:
             while rank and (cursor := next(iter(rank))).seen + timeout <= now:
                 if cursor.is_idle:
-                    self._end(cursor, "timeout", limit="conversation-timeout")
+                    self._end(cursor, "timeout")
                 else:
                     self.keep(cursor, now)
         oldest = [next(iter(rank)).seen for rank in self._ranks if rank]
@@ -200,7 +224,15 @@ class Keyring:
         if timer and timer.active():
             timer.cancel()
 
-    def _end(self, cursor: KeyedCursor, reason: str, **details: Any) -> None:
+    def _end(
+        self, cursor: KeyedCursor, reason: str, has_moved: bool = False, detail: str | None = None
+    ) -> None:
+        """Besides those of ``session_ended``, the reason may be ``keyless``."""
+        limit = {"limit": "max-conversations", "timeout": "conversation-timeout"}.get(reason)
+        if reason == "keyless":
+            reason = "client_closed" if cursor.is_unfinished else "completed"
+        elif reason == "limit" and has_moved:
+            detail = "its place in the spec is lost"
         for rank in self._ranks:
             rank.pop(cursor, None)
         for digest in cursor.keys:
@@ -208,7 +240,7 @@ class Keyring:
         cursor.keys = ()
         if not cursor.has_ended:
             cursor.has_ended = True
-            cursor.end(reason, key=str(self.policy.key), **details)
+            cursor.end(reason, key=str(self.policy.key), limit=limit, detail=detail)
 
     def _wake(self, cursor: KeyedCursor) -> None:
         """One at a time, since each that goes on may wake others."""

@@ -37,7 +37,7 @@ class Link:
         wake: Callable[[], object] = nothing,
     ) -> None:
         """``wake`` asks for the judge to be run, when a helper or a ``receive`` has answered."""
-        self.cursor, self.rules, self.wake = cursor, rules, wake
+        self.cursor, self.wake = cursor, wake
         self.client, self.server = Side(client, wake), Side(server, wake)
         self.client.other, self.server.other = self.server, self.client
         self.sides = {"client": self.client, "server": self.server}
@@ -49,9 +49,10 @@ class Link:
         if theirs is not traits:
             traits = replace(traits, answer_labels=labels if self.pairs_ids else frozenset())
         #: What not every link has to look at: a message's id, its encoding, and its counts.
-        self.checks_ids = not (self.pairs_ids and rules.withholds) and bool(
+        self._may_have_ids = bool(
             labels or not (is_built_in(type(client)) and is_built_in(type(server)))
         )
+        self.use_rules(rules)
         self.may_rewrite = bool(
             rules.translates or traits.on_channels or self.client.receiver or self.server.receiver
         )
@@ -75,6 +76,10 @@ class Link:
         self.passed_farewell = False
         self._held_since: tuple[tuple[str, int], float] | None = None
         self._said_held = False
+
+    def use_rules(self, rules: Rules) -> None:
+        self.rules = rules
+        self.checks_ids = self._may_have_ids and not (self.pairs_ids and rules.withholds)
 
     def cursor_for(self, message: Message) -> Cursor:
         """The place in the spec at which the message is judged."""
@@ -189,6 +194,11 @@ class Link:
                 self.awaiting = Switched(control.switch)
 
     # What it is waiting for
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether a message's verdict waits for something other than the two parties."""
+        return isinstance(self.awaiting, Verifying)
 
     def awaited(self) -> Side | None:
         """The party that has to do something next; None when the spec is at its end."""

@@ -14,7 +14,7 @@ from twisted.python.failure import Failure
 
 from pstwisted.conversation.forwarder import Forwarder, Owner
 from pstwisted.conversation.routing import RoutingJudge
-from pstwisted.conversation.waits import STOPPED, Switched, Verifying
+from pstwisted.conversation.waits import STOPPED, Switched
 from pstwisted.monitor.events import MonitoringStopped
 from pstwisted.monitor.limits import COMPLETED, Ending, is_given
 from pstwisted.transport.connection import Connection
@@ -161,8 +161,8 @@ class Mirror(Forwarder):
             if not source.eof:
                 continue
             if source.lost or target.eof or (not target.half_close() and party == "server"):
-                if self.is_judging and isinstance(self.judge.awaiting, Verifying):
-                    # The parties need not wait for a helper, but the conversation's report does.
+                if self.is_judging and self.judge.is_undecided:
+                    # The parties need not wait for the verdict, but the conversation's report does.
                     for connection in (source, target):
                         connection.close_timeout = None
                         connection.close()

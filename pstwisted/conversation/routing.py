@@ -17,9 +17,10 @@ from twisted.internet.defer import Deferred
 
 from pstwisted.conversation import bodies
 from pstwisted.conversation.judge import Judge
-from pstwisted.conversation.keyring import Keyring, Route
+from pstwisted.conversation.keyring import Keyring, Route, Unavailable
 from pstwisted.conversation.settings import Rules
 from pstwisted.conversation.side import Eventual, Side
+from pstwisted.conversation.unchecked import refuse_unchecked, report_unchecked
 from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Verifying
 from pstwisted.language.directives import Party
 from pstwisted.managers.base import ConnectionManager
@@ -36,6 +37,9 @@ from pstwisted.monitor.steps import OTHER, Step
 from pstwisted.monitor.traits import Reply
 from pstwisted.monitor.variables import Breach
 from pstwisted.stats.store import client_pool, pool_name
+
+#: How often a request with an unknown key is tried again, in case its key is still being shared.
+_LATE_KEY_TRIES = 10
 
 
 class _NeedsBody(Exception):
@@ -56,6 +60,7 @@ class Passage:
     #: Since when it has waited for another request's answer, and whether it still does.
     waiting_since: float | None = None
     is_waiting: bool = False
+    tries: int = 0
 
 
 class _Saving(Verifying):
@@ -72,6 +77,8 @@ class RoutingJudge(Judge):
         self._in_order: deque[Route] = deque()
         self._numbers = count(1)
         self._waiting: Passage | None = None
+        #: The latest that the keyring was asked about, until it has gone on.
+        self._asked: Passage | None = None
         self._now = 0.0
 
     def cursor_for(self, message: Message) -> Cursor:
@@ -99,11 +106,16 @@ class RoutingJudge(Judge):
         if not passage.is_taken:
             passage.is_taken = True
             if asked := (self._keyring.take if message._view else self._keyring.pass_by)(route):
+                self._asked = passage
                 self._wait(Verifying, side, message, verified, asked)
                 return True
         cursor = route.cursor if message._view else None
         if cursor is None:
             return super().step(side, message, verified)
+        if passage.answers and self._keyring.is_shared and not cursor.awaits(route.call):
+            self._give_back(passage, cursor, has_moved=False)
+            self._go_on_unchecked(side, message, "its request was lost with Redis")
+            return True
         self._lend(cursor, message)
         has_moved = super().step(
             side, message, verified if passage.version == cursor.version else None
@@ -224,11 +236,11 @@ class RoutingJudge(Judge):
                 return False
         else:
             cursor.advance(side.party, message, step)
-        self._follow_link(side, message)
-        saving = self._give_back(passage, cursor, has_moved=True)
-        if saving and self.awaiting in (None, LOOSE_ENDS):
-            self._wait(_Saving, side, message, step, saving)
+        if self._keyring.is_shared and self.awaiting in (None, LOOSE_ENDS):
+            self._wait(_Saving, side, message, step, self._give_back(passage, cursor, True))
             return False
+        self._follow_link(side, message)
+        self._give_back(passage, cursor, has_moved=not self._keyring.is_shared)
         return True
 
     def _follow_link(self, side: Side, message: Message) -> None:
@@ -266,15 +278,44 @@ class RoutingJudge(Judge):
 
     def _resume(self) -> bool:
         wait = self.awaiting
-        if not (isinstance(wait, _Saving) and wait.verdict.is_ready):
-            return super()._resume()
-        wait.verdict.result()
-        self.wait_for(LOOSE_ENDS)
-        wait.side.other.manager.send(self.rewritten(wait.side, wait.message, wait.step))
-        self.follow(wait.side, wait.message, wait.step.branch)
+        try:
+            if not (isinstance(wait, _Saving) and wait.verdict.is_ready):
+                return super()._resume()
+            wait.verdict.result()
+        except Unavailable as why:
+            assert isinstance(wait, Verifying)
+            self.wait_for(LOOSE_ENDS)
+            self._go_on_unchecked(wait.side, wait.message, str(why))
+        else:
+            self.wait_for(LOOSE_ENDS)
+            self._send(wait.side, wait.message, wait.step)
         return True
 
+    def _send(self, side: Side, message: Message, step: Step) -> None:
+        self._asked = None
+        self._follow_link(side, message)
+        side.other.manager.send(self.rewritten(side, message, step))
+        self.follow(side, message, step.branch)
+
+    def _go_on_unchecked(self, side: Side, message: Message, why: str) -> None:
+        """The conversation is out of reach. Only a client's request can be refused for that."""
+        passage, self._asked = message._passage, None
+        route, passage.is_taken = passage.route, False
+        is_refused = self.rules.withholds and side is self.client and not passage.answers
+        report_unchecked(self, side, why, is_refused)
+        if is_refused:
+            refuse_unchecked(self, side, message, why)
+            return
+        if route.issued:
+            self._keyring.pass_by(route)
+        self._send(side, message, OTHER)
+        route.is_judged, route.call = False, None
+
     # Waiting and refusing
+
+    @property
+    def is_undecided(self) -> bool:
+        return super().is_undecided or bool(self._waiting and self.awaiting is not STOPPED)
 
     def put_back(self, side: Side, message: Message) -> None:
         passage: Passage = message._passage
@@ -303,12 +344,19 @@ class RoutingJudge(Judge):
         since = passage.waiting_since
         return since is not None and self._now - since >= self.rules.limits.early_timeout
 
+    def _may_have_late_key(self, passage: Passage, cursor: KeyedCursor) -> bool:
+        """Under ``observe``, a client can use a key before Redis has been told of it."""
+        if self.rules.withholds or cursor.index or not self._keyring.is_shared:
+            return False
+        passage.tries += 1
+        return bool(self._key.is_issued and passage.route.key) and passage.tries <= _LATE_KEY_TRIES
+
     def reject(self, side: Side, breach: Breach, message: Message) -> None:
         passage, cursor = message._passage, self.cursor_for(message)
         is_keyed = isinstance(cursor, KeyedCursor)
         if isinstance(cursor, KeyedCursor) and breach.reason in ("label", "assertion"):
             in_batch = message._control and message._control.batch_start is not None
-            if cursor.awaits_outcome and not (
+            if (cursor.awaits_outcome or self._may_have_late_key(passage, cursor)) and not (
                 passage.answers or in_batch or self._has_waited(passage)
             ):
                 self.put_back(side, message)
@@ -332,6 +380,11 @@ class RoutingJudge(Judge):
     def stop(self, ending: Ending) -> None:
         super().stop(ending)
         routes = [*self._in_order, *self._by_id.values()]
+        asked, self._asked = self._asked, None
+        if asked and isinstance(cursor := asked.route.cursor, KeyedCursor):
+            self._keyring.let_go(cursor)
+            if not asked.answers and cursor.awaits(asked.route.call):
+                routes.append(asked.route)
         self._in_order.clear()
         self._by_id.clear()
         for route in routes:

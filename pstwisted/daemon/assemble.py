@@ -10,6 +10,7 @@ from twisted.internet.endpoints import wrapClientTLS
 
 from pstwisted.conversation.settings import StartTLS
 from pstwisted.daemon import flags
+from pstwisted.daemon.service import InOrder, OnStop
 from pstwisted.embedded.game import GameServer, is_game
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
@@ -17,10 +18,12 @@ from pstwisted.managers.line import LineManager
 from pstwisted.managers.mail.lmtp import LMTPManager
 from pstwisted.managers.mail.smtp import SMTPManager
 from pstwisted.managers.registry import can_encode
-from pstwisted.monitor.policy import Judging, Policy, choose_scope
+from pstwisted.monitor.policy import Judging, Policy, choose_key, choose_scope
 from pstwisted.proxy.factory import MonitorFactory, MonitorOptions, Upstream
 from pstwisted.proxy.networks import Networks
 from pstwisted.stats.store import MemoryStore
+from pstwisted.stores.conversationfile import ConversationFile
+from pstwisted.stores.rediskeyring import RedisKeyring
 from pstwisted.stores.redislink import RedisLink
 from pstwisted.stores.redisstore import RedisStore, require_shareable
 from pstwisted.stores.statefile import StateFile
@@ -46,6 +49,8 @@ class Assembly:
         self.services: list[Service] = []
         #: The upstream, in words.
         self.upstream: str = settings.upstream
+        #: What the operator should know about the files of ``--state``.
+        self.remarks: list[str] = []
         self.certificate: tls.ServerCertificate | None = None
         options = self._changeable(settings, spec)
         options |= {
@@ -66,16 +71,23 @@ class Assembly:
         self.factory.enforcer.exempt(exempt or Networks(settings.exempt))
         if self._redis:
             self.factory.enforcer.if_first = self._redis.if_first
+            keyring = RedisKeyring(reactor, RedisLink(reactor, settings.redis, settings.redis_ca))
+            self.factory._use_keyring(keyring)
+            self.services.append(keyring)
+        elif not settings.state:
+            self.services.append(OnStop(self.factory._keyring.end_all))
         self._follow()
 
-    def keep_state(self) -> StateFile:
+    def keep_state(self) -> Service:
         """Load ``--state``. The result saves it while it runs."""
         state = StateFile(self._reactor, self.settings.state, lambda: self.factory.policy)
         enforcer = self.factory.enforcer
         enforcer.resume()
         enforcer.exempt(enforcer.exempted)
         enforcer.on_ban = state.save_ban
-        return state
+        keyed = ConversationFile(self._reactor, self.settings.state, self.factory._keyring)
+        self.remarks += filter(None, [state.remark, keyed.remark])
+        return InOrder(self._reactor, [state, keyed])
 
     def _changeable(self, settings: Namespace, spec: Spec) -> MonitorOptions:
         """A judging option that is None is left to the spec."""
@@ -167,12 +179,18 @@ class Assembly:
 def _check(settings: Namespace, spec: Spec) -> None:
     scope = choose_scope(spec, flags.judging(settings))
     bans = settings.on_warning == "ban"
+    key = choose_key(spec, flags.judging(settings))
     for flag in ("redis", "state"):
-        if getattr(settings, flag) and scope == "session" and not bans:
+        if getattr(settings, flag) and scope == "session" and not (bans or key):
             verb = "shares" if flag == "redis" else "keeps"
             raise InputError(f"--{flag} {verb} pooled counts; add --scope client or --scope global")
     if settings.redis:
         require_shareable(Policy(spec, **flags.judging(settings)))
+    elif key and settings.workers > 1:
+        raise InputError(
+            f"with the key {key}, each of {settings.workers} workers would see only "
+            "its own part of a conversation; add --redis URL, or use one worker"
+        )
     elif bans and settings.workers > 1:
         raise InputError("workers share bans through Redis; add --redis URL, or use one worker")
     elif scope != "session" and settings.workers > 1:

@@ -108,9 +108,8 @@ class Deployment:
             self._reloader.tell_workers = self._supervisor.tell_all
             return
         if settings.state:
-            state = self._assembly.keep_state()
-            self._reporting.cautions += filter(None, [state.remark])
-            self._parts.append(state)
+            self._parts.append(self._assembly.keep_state())
+            self._reporting.cautions += self._assembly.remarks
         self._parts += self._assembly.services
         self._serving = Listening(reactor, self.port, self.factory, settings.grace)
         self._parts.append(self._serving)

@@ -64,7 +64,7 @@ def parser() -> Parser:
     add("--send-proxy-v2", action="store_true", help="send version 2, which also tells of TLS")
     add("--accept-proxy", action="store_true", help="require the PROXY header from a balancer")
     add("--workers", type=count, default=1, metavar="N", help="serve from N processes")
-    add("--redis", metavar="URL", help="share pooled counts with other monitors")
+    add("--redis", metavar="URL", help="share counts, bans and keyed conversations")
     add("--redis-ca", metavar="FILE", help="trust these certificates for rediss://")
     drain = "on SIGTERM, first go on accepting while /healthz fails (default 0)"
     add("--drain", type=number, default=0.0, metavar="SECONDS", help=drain)
@@ -96,7 +96,7 @@ def add_conversation_flags(parser: ArgumentParser) -> None:
     add("--max-ban-time", type=number, default=MAX_BAN_TIME, metavar="SECONDS", help="(86400)")
     exempt = "never banned or closed on; or a file of networks. It may be repeated"
     add("--exempt", action="append", default=[], metavar="NETWORK", help=exempt)
-    add("--state", metavar="FILE", help="keep pooled counts and bans over a restart")
+    add("--state", metavar="FILE", help="keep counts, bans and keyed conversations")
 
     add = parser.add_argument_group("output (- is standard output)").add_argument
     add("--events", metavar="FILE", help="events as JSON Lines")

@@ -7,14 +7,29 @@ request passes only if it would whatever that answer is.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from pstwisted.language.directives import Party
 from pstwisted.monitor.cursor import Cursor
+from pstwisted.monitor.events import Event
 from pstwisted.monitor.exchanges import Exchange, Key
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.steps import UNJUDGED, Step
 from pstwisted.monitor.variables import Breach
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unchecked(Event):
+    """A message could not be judged, since its shared conversation was out of reach."""
+
+    event = "unchecked"
+    party: str
+    refused: bool
+    detail: str
+
+    def describe(self) -> str:
+        fate = "is refused" if self.refused else "has passed unchecked"
+        return f"a message from the {self.party} {fate}: {self.detail}"
 
 
 class KeyedCursor(Cursor):
@@ -64,6 +79,20 @@ class KeyedCursor(Cursor):
     @property
     def is_idle(self) -> bool:
         return not (self.exchanges and self.exchanges.pending)
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether anything would be lost if it started afresh."""
+        at_entry = self.state is self.policy.spec.entry
+        return bool(self.possibilities or not at_entry or self.retained())
+
+    @property
+    def open_calls(self) -> list[Key]:
+        return [*self.exchanges.pending, *self.exchanges.cancelled] if self.exchanges else []
+
+    def awaits(self, call: Key | None) -> bool:
+        exchanges = self.exchanges
+        return bool(exchanges and (call in exchanges.pending or call in exchanges.cancelled))
 
     def abandon(self, key: Key) -> None:
         """The answer to that request will never be seen, so it may have run."""

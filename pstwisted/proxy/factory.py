@@ -151,6 +151,8 @@ class MonitorFactory(ServerFactory):
         before = self._settings.limits.max_buffered
         self._configure(spec, self._options | changes)
         self.enforcer.follow(self._settings)
+        for conversation in self.conversations.values():
+            conversation._follow(self._settings)
         if self._settings.limits.max_buffered != before:
             self.budget.size = self._settings.limits.max_buffered
 
@@ -200,12 +202,12 @@ class MonitorFactory(ServerFactory):
             policy.totals = before.totals
         self.policy, self.managers = policy, managers
         self._options, self._settings = options, settings
-        if policy.key:
-            self._use_keyring(self._keyring)
+        self._use_keyring(self._keyring)
 
     def _use_keyring(self, keyring: Keyring) -> None:
         self._keyring = keyring
-        keyring.follow(self.policy, self.bus, self.managers[1]._traits, self._settings.limits)
+        if self.policy.key:
+            keyring.follow(self.policy, self.bus, self.managers[1]._traits, self._settings.limits)
 
     def subscribe(self, observer: Callable[[Event], object]) -> Callable[[], None]:
         """Call the observer with every event. The result is a function that unsubscribes."""
