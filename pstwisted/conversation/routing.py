@@ -308,6 +308,8 @@ class RoutingJudge(Judge):
             return
         if route.issued:
             self._keyring.pass_by(route)
+        if passage.answers:
+            self._keyring.abandon(route)
         self._send(side, message, OTHER)
         route.is_judged, route.call = False, None
 

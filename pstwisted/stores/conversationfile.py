@@ -71,7 +71,8 @@ class ConversationFile(Service):
                     restore(cursor := keyring.new_cursor(record["client"]), record)
                     cursor.seen, hashes = float(record["seen"]), map(bytes.fromhex, record["keys"])
                     owners.update(dict.fromkeys(hashes, cursor.session))
-                    cursors[cursor.session] = cursor
+                    cursor.shrink()
+                    cursors[cursor.session], self._lines = cursor, self._lines + 1
                 except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
                     if header is None:
                         raise self._unreadable(number) from None
@@ -80,6 +81,20 @@ class ConversationFile(Service):
             aside = self._path.replace(f"{self._path}.old")
             self.remark = f"{self._path} is for the key {header['key']}; it is now {aside.name}"
         keyring.resume((digest, cursors[session]) for digest, session in owners.items())
+        if not (bad or self.remark) and self._is_as_written():
+            self._header, self._saved_at = self._new_header(), self._reactor.seconds()
+
+    def _is_as_written(self) -> bool:
+        """Whether lines can be appended: it is private, and no editor has changed its form."""
+        with open(self._path, "rb") as file:
+            if file.readline() != self._new_header().encode():
+                return False
+            file.seek(-1, os.SEEK_END)
+            return file.read() == b"\n" and self._path.stat().st_mode & 0o777 == 0o600
+
+    def _new_header(self) -> str:
+        about = {"key": str(self._keyring.policy.key), "secret": self._keyring.secret.hex()}
+        return json.dumps({"format": FORMAT, "v": VERSION, **about}) + "\n"
 
     def _checked(self, header: dict[str, Any]) -> dict[str, Any]:
         if header["format"] != FORMAT or not 0 < len(bytes.fromhex(header["secret"])) <= 64:
@@ -107,8 +122,7 @@ class ConversationFile(Service):
         keyring, now = self._keyring, self._reactor.seconds()
         if not hasattr(keyring, "policy"):
             return
-        about = {"key": str(keyring.policy.key), "secret": keyring.secret.hex()}
-        header = json.dumps({"format": FORMAT, "v": VERSION, **about}) + "\n"
+        header = self._new_header()
         is_anew = header != self._header or self._lines > 2 * keyring.size + _STALE
         is_anew |= now < self._saved_at or not self._path.exists()
         lines, since = [header] * is_anew, perf_counter()

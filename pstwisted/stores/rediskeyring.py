@@ -19,6 +19,7 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred, DeferredLock
 from twisted.internet.task import LoopingCall, deferLater
 from twisted.logger import Logger
+from twisted.python.failure import Failure
 
 from pstwisted.conversation.keyring import MOST_KEYS, USUAL_KEYS, Keyring, Route, Unavailable
 from pstwisted.errors import printable
@@ -168,7 +169,11 @@ class RedisKeyring(Keyring, Service):
         return None
 
     def _issue(self, operation: _Operation) -> Deferred[None]:
-        return self._ask(operation).addErrback(lambda _: self._unsent.append(operation))
+        def keep_for_later(why: Failure) -> None:
+            if isinstance(why.value, Unavailable):
+                self._unsent.append(operation)
+
+        return self._ask(operation).addErrback(keep_for_later)
 
     def wait(self, cursor: KeyedCursor, wake: Callable[[], object]) -> None:
         self._reactor.callLater(_POLL, wake)
