@@ -89,6 +89,10 @@ class RoutingJudge(Judge):
         if message._passage is None:
             if (message._control or self.checks_ids) and self._leaves_spec_aside(side, message):
                 return True
+            if self._is_ahead_of_request(side, message):
+                side.reader.unjudged.append(message)
+                self.attend()
+                return False
             try:
                 message._passage = self._find_passage(side, message)
             except _NeedsBody:
@@ -126,6 +130,12 @@ class RoutingJudge(Judge):
         return has_moved
 
     # Finding a message's conversation
+
+    def _is_ahead_of_request(self, side: Side, message: Message) -> bool:
+        """Under ``observe``, the server answers a request that is still waiting to be judged."""
+        if self.rules.withholds or side is self.client or message.id is not None:
+            return False
+        return bool(self.client.reader.unjudged) and not self._in_order
 
     def _find_passage(self, side: Side, message: Message) -> Passage:
         party, control, kind = side.party, message._control, self.cursor.traits.reply_kind

@@ -122,6 +122,14 @@ class OneProcess(ShopCase):
         monitor.terminate()
         assert len(monitor.events("session_started")) == len(monitor.events("session_ended"))
 
+    def test_under_observe_a_request_that_waits_is_judged_after_its_client_has_left(self):
+        monitor = self.monitor("--on-violation", "observe", "--early-timeout", 600)
+        assert post(monitor, "/login", Issue="k") == 200
+        self.hold(monitor, "/coupon", "k")
+        assert post(monitor, "/coupon", "k") == 200
+        self.server.release.set()
+        assert [event["got"] for event in monitor.wait_for("violation")] == ["Redeem"]
+
     def test_workers_need_redis(self):
         assert "add --redis URL" in self.refusal("--workers", 2)
 
