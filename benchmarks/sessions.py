@@ -75,8 +75,9 @@ def start(site, spec=SPEC, *flags):
     return Monitor(spec, site.port, "--quiet", *flags, events=False)
 
 
-def redis_commands(redis):
-    (line,) = (each for each in redis.ask("info", "stats") if "total_commands_processed" in each)
+def redis_reads(redis):
+    """Its reads from sockets, which a round trip needs at least one of."""
+    (line,) = (each for each in redis.ask("info", "stats") if "total_reads_processed" in each)
     return int(line.partition(":")[2])
 
 
@@ -96,20 +97,20 @@ def rates(site, settings):
         def measure(case):
             monitor, path = case
             script = site.write("load.lua", _SCRIPT % (cookies, path))
-            commands, cpu = redis and redis_commands(redis), monitor.cpu()
+            reads, cpu = redis and redis_reads(redis), monitor.cpu()
             count, rate = wrk(monitor.port, settings.scale, "-s", script)
-            asked = redis_commands(redis) - commands - 1 if redis else 0
+            asked = redis_reads(redis) - reads if redis else 0
             samples[case].append(((monitor.cpu() - cpu) / count * 1e6, asked / count))
             return rate
 
         found = medians(cases, measure, ROUNDS)
     rows, base = [], median(cpu for cpu, _ in samples[cases["http.pst"]])
     for name, rate in found.items():
-        cpu, commands = map(median, zip(*samples[cases[name]], strict=True))
+        cpu, reads = map(median, zip(*samples[cases[name]], strict=True))
         rows.append([name, f"{rate:,.0f}", f"{rate / found['http.pst']:.2f}", f"{cpu:.0f}"])
-        rows[-1] += [f"{base / cpu:.2f}", f"{commands:.3f}" if "redis" in name else ""]
+        rows[-1] += [f"{base / cpu:.2f}", f"{reads:.3f}" if "redis" in name else ""]
     headings = ["requests", "a second", "÷ http.pst", "CPU each, µs", "http.pst's CPU ÷ this"]
-    print_table([*headings, "Redis commands each"], *rows)
+    print_table([*headings, "reads by Redis, each"], *rows)
 
 
 def idle(site, settings):
