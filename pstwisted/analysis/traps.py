@@ -33,6 +33,8 @@ class Subject:
     spec: Spec
     role: Party
     manager: ManagerClass
+    #: Whether a flag, or the spec, says what makes a conversation.
+    has_key: bool
 
     def head(self, branch: Branch, label: str | None = None) -> str:
         """How the branch starts, or one for that label beside it."""
@@ -42,9 +44,11 @@ class Subject:
         return state.sender(self.role) == "client"
 
 
-def find_traps(spec: Spec, role: Party, manager: ManagerClass) -> list[str]:
-    """Remarks in written order, each starting with its place."""
-    subject = Subject(spec, role, manager)
+def find_traps(
+    spec: Spec, role: Party, manager: ManagerClass, conversation: str | None = None
+) -> list[str]:
+    """Remarks in written order, each starting with its place. ``conversation`` is that flag."""
+    subject = Subject(spec, role, manager, bool(conversation or spec.directives.conversation))
     found = dict.fromkeys(each for finder in _FINDERS for each in finder(subject))
     return [f"{place}: {text}" for place, text in sorted(found, key=lambda each: each[0].offset)]
 
@@ -209,9 +213,33 @@ def _compared_with_method(node: Expression) -> list[str]:
     return [x.value for side in sides for x in side if isinstance(x.value, str)]
 
 
+def _order_without_key(subject: Subject) -> _Found:
+    spec = subject.spec
+    if subject.has_key or not issubclass(subject.manager, HTTPManager):
+        return
+    states = [*filter(subject.is_clients, spec.entry.reachable())]
+    if spec.directives.allows_others and any(not each.next.branches for each in spec.branches):
+        states.append(spec.end)
+    for branch in (branch for state in states for branch in state.branches):
+        labels = subject.manager.offers(branch.label)
+        takers = (state.branch_for(labels) for state in states)
+        is_ordered = not all(taker and not is_denial(taker) for taker in takers)
+        is_anytime = any(state.branch_for(labels) for state in spec.anytime)
+        if is_ordered and not (is_denial(branch) or is_anytime):
+            yield (
+                branch.place,
+                f"{subject.head(branch)} may come only at some points, but each connection starts "
+                "afresh, and HTTP clients use many; add the directive: conversation cookie:NAME "
+                "(or header:NAME, token:MEMBER, by:NAME, client). If one connection is meant, "
+                "add: conversation connection",
+            )
+            return
+
+
 _FINDERS: tuple[Callable[[Subject], _Found], ...] = (
     _taken_by_catch_all,
     _failure_taken_for_success,
     _never_taken,
     _method_is_the_verb,
+    _order_without_key,
 )

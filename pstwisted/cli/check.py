@@ -9,7 +9,7 @@ from pstwisted.daemon import flags, serveflags
 from pstwisted.daemon.dryrun import dry_run
 from pstwisted.errors import InputError, one_of
 from pstwisted.language.directives import OTHER_PARTY
-from pstwisted.managers.registry import require_offered
+from pstwisted.managers.registry import require_key, require_offered
 from pstwisted.monitor.helpers import absent_helpers
 from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.stats.wilson import wilson_interval
@@ -59,16 +59,19 @@ def run(settings: Namespace) -> int:
     managers = flags.managers(settings, spec)
     for party, manager in zip(OTHER_PARTY, managers, strict=True):
         require_offered(spec, policy.role, party, manager)
+    require_key(policy, managers[0])
     sizes = f"{plural(len(spec.states), 'choice point')}, {plural(len(spec.branches), 'branch')}"
     print(f"{spec.source.name}: ok; the {policy.role}'s side, {sizes}, {len(spec.checked)} checked")
     for state in spec.anytime:
         labels = one_of(map(spec.written, state.by_label))
         print(f"at any time, the {state.sender(role)} may send {labels} ({state.name})")
+    if policy.key:
+        print(f"messages with the same {policy.key} are one conversation")
     if spec.forbidden:
         print(f"forbidden in every state: {', '.join(map(spec.written, sorted(spec.forbidden)))}")
     if spec.directives.allows_others:
         print("messages that the spec does not name pass unjudged")
-    for remark in (*spec.notes, *find_traps(spec, policy.role, managers[0])):
+    for remark in (*spec.notes, *find_traps(spec, policy.role, managers[0], settings.conversation)):
         print(remark)
     for name, place in () if settings.helpers else spec.helper_calls.items():
         print(f"{place}: {name} is a helper; monitoring will need --helpers")

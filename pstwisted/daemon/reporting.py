@@ -30,7 +30,8 @@ _log = Logger(namespace="pstmonitor")
 def log_remarks(factory: MonitorFactory) -> None:
     """What ``check`` would say of the spec in force."""
     spec, role = factory.policy.spec, factory.policy.role
-    for remark in (*spec.notes, *find_traps(spec, role, factory.managers[0])):
+    traps = find_traps(spec, role, factory.managers[0], factory._options.get("conversation"))
+    for remark in (*spec.notes, *traps):
         _log.warn("{remark}", remark=remark)
 
 
