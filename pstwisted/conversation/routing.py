@@ -89,10 +89,6 @@ class RoutingJudge(Judge):
         if message._passage is None:
             if (message._control or self.checks_ids) and self._leaves_spec_aside(side, message):
                 return True
-            if self._is_ahead_of_request(side, message):
-                side.reader.unjudged.append(message)
-                self.attend()
-                return False
             try:
                 message._passage = self._find_passage(side, message)
             except _NeedsBody:
@@ -131,11 +127,13 @@ class RoutingJudge(Judge):
 
     # Finding a message's conversation
 
-    def _is_ahead_of_request(self, side: Side, message: Message) -> bool:
-        """Under ``observe``, the server answers a request that is still waiting to be judged."""
-        if self.rules.withholds or side is self.client or message.id is not None:
-            return False
-        return bool(self.client.reader.unjudged) and not self._in_order
+    def _look_around(self) -> list[Party]:
+        """Under ``observe``, the server may answer a request that is still waiting to be judged."""
+        heard = super()._look_around()
+        is_owed = self.rules.withholds or self._in_order or self.cursor.is_paired
+        if self.client.reader.unjudged and not is_owed:
+            return [party for party in heard if party != "server"]
+        return heard
 
     def _find_passage(self, side: Side, message: Message) -> Passage:
         party, control, kind = side.party, message._control, self.cursor.traits.reply_kind

@@ -2,7 +2,7 @@
 
 from pstwisted.conversation.link import Link
 from pstwisted.conversation.side import Side
-from pstwisted.monitor.keyed import Unchecked
+from pstwisted.monitor.events import Unchecked
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Message
 

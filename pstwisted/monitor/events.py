@@ -301,6 +301,20 @@ class Oversized(Event):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Unchecked(Event):
+    """A message could not be judged, since its shared conversation was out of reach."""
+
+    event = "unchecked"
+    party: str
+    refused: bool
+    detail: str
+
+    def describe(self) -> str:
+        fate = "is refused" if self.refused else "has passed unchecked"
+        return f"a message from the {self.party} {fate}: {self.detail}"
+
+
+@dataclass(frozen=True, kw_only=True)
 class SessionEnded(Event):
     event = "session_ended"
     reason: str

@@ -7,32 +7,19 @@ request passes only if it would whatever that answer is.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pstwisted.language.directives import Party
 from pstwisted.monitor.cursor import Cursor
-from pstwisted.monitor.events import Event
 from pstwisted.monitor.exchanges import Exchange, Key
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.steps import UNJUDGED, Step
 from pstwisted.monitor.variables import Breach
 
 
-@dataclass(frozen=True, kw_only=True)
-class Unchecked(Event):
-    """A message could not be judged, since its shared conversation was out of reach."""
-
-    event = "unchecked"
-    party: str
-    refused: bool
-    detail: str
-
-    def describe(self) -> str:
-        fate = "is refused" if self.refused else "has passed unchecked"
-        return f"a message from the {self.party} {fate}: {self.detail}"
-
-
 class KeyedCursor(Cursor):
+    # Past 30 attributes in its dict, CPython gives each instance its own table of their names.
+    __slots__ = ("bus", "client", "now", "policy", "pool", "recent", "session", "state", "traits")
     answers_every_request = True
     #: The hashes of the keys that lead here, the oldest first, and whether a response issued one.
     keys: tuple[bytes, ...] | list[bytes] = ()

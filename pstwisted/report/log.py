@@ -3,12 +3,19 @@
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
-from pstwisted.monitor.events import Event, SessionEnded, SessionStarted, Violation, is_trouble
+from pstwisted.monitor.events import (
+    Event,
+    SessionEnded,
+    SessionStarted,
+    Unchecked,
+    Violation,
+    is_trouble,
+)
 
 #: Starts and ordinary ends that are logged in one second. A line costs as much as a short mail.
 ROUTINE_LINES = 200
-#: The same for violations, each conversation's first apart.
-VIOLATION_LINES = 10
+#: The same for each conversation's first violation, and for its later ones.
+FIRST_VIOLATION_LINES, VIOLATION_LINES = 200, 10
 
 _log = Logger(namespace="pstmonitor")
 
@@ -36,17 +43,19 @@ class EventLog:
         self._quiet = quiet
         self._routine = _Ration(clock, ROUTINE_LINES, "starts and ordinary ends")
         self._violations = _Ration(clock, VIOLATION_LINES, "violations")
-        #: The open conversations that have had a violation. Only their later ones are rationed.
+        self._firsts = _Ration(clock, FIRST_VIOLATION_LINES, "conversations with a violation")
+        #: The open conversations that have had a violation.
         self._offenders: set[str] = set()
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, Violation):
-            if event.session in self._offenders and not self._violations.has_room():
-                return
+            ration = self._violations if event.session in self._offenders else self._firsts
             self._offenders.add(event.session)
+            if not ration.has_room():
+                return
         elif isinstance(event, SessionEnded):
             self._offenders.discard(event.session)
-        is_routine = isinstance(event, SessionStarted | SessionEnded)
+        is_routine = isinstance(event, SessionStarted | SessionEnded | Unchecked)
         if is_trouble(event):
             _log.warn("{event}", event=str(event))
         elif not is_routine or (not self._quiet and self._routine.has_room()):

@@ -4,12 +4,14 @@ import json
 from base64 import urlsafe_b64encode
 
 from twisted.internet.defer import Deferred
+from twisted.internet.task import Clock
 
 from pstwisted import InputError, Limits, SpecError, parse_spec
+from pstwisted.report.log import FIRST_VIOLATION_LINES, EventLog
 from tests.managers.json.test_jsonrpc import call, error, result, script, tool
 from tests.managers.json.test_mcp import cancel
 from tests.support.base import Case
-from tests.support.rig import Rig
+from tests.support.rig import Rig, logged
 
 SHOP = """protocol http
 conversation cookie:session
@@ -306,3 +308,14 @@ class Keeping(KeyedCase):
             self.rig.factory.reload(parse_spec(spec), on_violation="block")
             unanswered.server(response())
             assert not self.ask("/coupon", cookie("k")) and self.ask("/checkout", cookie("k"))
+
+
+class Log(KeyedCase):
+    def test_made_up_keys_cannot_flood_it(self):
+        self.start()
+        clock, lines = Clock(), self.enter(logged())
+        self.rig.factory.subscribe(EventLog(clock, quiet=True))
+        for number in range(FIRST_VIOLATION_LINES + 5):
+            assert not self.ask("/checkout", cookie(number))
+        clock.advance(1)
+        assert len(lines) == FIRST_VIOLATION_LINES + 1 and lines[-1].startswith("5 more")

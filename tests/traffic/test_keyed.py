@@ -124,6 +124,7 @@ class Verdicts(Recorded):
 
     def test_a_request_that_waits_may_be_answered_first(self):
         visits = [*VISITS[:10], VISITS[11], VISITS[10], *VISITS[12:]]
+        assert verdicts(live(SHOP, visits).events) == VERDICTS
         for traffic in self.wire(visits):
             assert self.replay(SHOP, traffic) == VERDICTS
 
