@@ -131,5 +131,5 @@ def run(settings: Namespace) -> int:
     # A command takes as long as it takes, unless the flags say otherwise.
     settings.idle_timeout = settings.idle_timeout or math.inf
     settings.linger = settings.linger or math.inf
-    settings.quiet = True
+    settings.quiet, settings.over = True, settings.over or "none"
     return wait_for(_monitor(settings, reactor), handles_signals=False)

@@ -23,9 +23,9 @@ from twisted.python.failure import Failure
 from pstwisted.conversation.budget import Budget
 from pstwisted.conversation.forwarder import Forwarder
 from pstwisted.conversation.gate import Gate
+from pstwisted.conversation.judges import make_judge
 from pstwisted.conversation.keyring import Keyring
 from pstwisted.conversation.mirror import Mirror
-from pstwisted.conversation.routing import make_judge
 from pstwisted.conversation.settings import Outcome, Settings
 from pstwisted.conversation.side import Side
 from pstwisted.conversation.waits import LOOSE_ENDS
@@ -101,7 +101,8 @@ class Conversation:
     def _withholds(self, client: ConnectionManager, translates: bool) -> bool:
         """Only bytes can be relayed. With no spec, there is nothing to withhold them for."""
         is_blank = (self._keyring or self.cursor).policy.spec.is_blank
-        wants_mirror = self.settings.on_violation == "observe" or is_blank
+        is_idle = is_blank and not client._traits.rewrites
+        wants_mirror = self.settings.on_violation == "observe" or is_idle
         return translates or client._traits.on_channels or not wants_mirror
 
     def _follow(self, settings: Settings) -> None:

@@ -12,13 +12,14 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
 from itertools import count, islice, takewhile
-from typing import Any
+from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 
 from pstwisted.language.directives import Party
 from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.keyed import KeyedCursor
 from pstwisted.monitor.limits import Limits
@@ -30,6 +31,8 @@ from pstwisted.monitor.traits import Traits
 MOST_KEYS, USUAL_KEYS = 4096, 10
 #: The oldest conversations among which one with no request in flight is looked for.
 _SEARCHED = 100
+
+_C = TypeVar("_C", bound=Cursor)
 
 
 class Unavailable(Exception):
@@ -50,6 +53,10 @@ class Route:
     call: tuple[Party, Hashable] | None = None
     #: For an answer: the keys that it issues.
     issued: Sequence[bytes] = ()
+    #: The key that applies if ``key`` leads to no conversation.
+    fallback: bytes | None = None
+    #: The message ends the conversation.
+    ends: bool = False
 
 
 class Keyring:
@@ -68,6 +75,8 @@ class Keyring:
         self._prefix, self._numbers = secrets.token_hex(4), count(1)
         self._woken: deque[Callable[[], object]] = deque()
         self._timer: Any = None
+        #: Where one session's calls go to several conversations: the ids of those in flight.
+        self.ids_in_use: set[str] = set()
 
     def follow(self, policy: Policy, bus: Bus, traits: Traits, limits: Limits) -> None:
         """Judge by this policy from now on. Each conversation moves to it when next heard from."""
@@ -86,8 +95,11 @@ class Keyring:
         return blake2b(key, digest_size=16, key=self.secret).digest()
 
     def new_cursor(self, client: str | None = None) -> KeyedCursor:
+        return self.new(self._cursor_kind, client)
+
+    def new(self, kind: type[_C], client: str | None) -> _C:
         session = f"{self._prefix}-{next(self._numbers)}"
-        cursor = self._cursor_kind(self.policy, self._bus, session, client, self._now)
+        cursor = kind(self.policy, self._bus, session, client, self._now)
         cursor.use_protocol(self._traits, self._limits.max_pending)
         return cursor
 
@@ -95,8 +107,10 @@ class Keyring:
 
     def take(self, route: Route) -> Deferred[None] | None:
         """Give the route its conversation as it now stands, until `put`."""
-        digest = route.key and self.hashed(route.key)
-        cursor = route.cursor or (self._by_key.get(digest) if digest else None)
+        digest, cursor = None, route.cursor
+        for key in (route.key, route.fallback):
+            if key and cursor is None:
+                cursor = self._by_key.get(digest := self.hashed(key))
         if cursor is None:
             cursor = self.new_cursor(route.client)
             cursor.emit(SessionStarted, key=str(self.policy.key))
@@ -131,6 +145,8 @@ class Keyring:
             self.take(route)
             assert route.cursor
             self.put(route.cursor, has_moved=False)
+        elif cursor and route.ends and cursor.is_idle:
+            self._end(cursor, "keyless")
         elif cursor and cursor.keys:
             self.keep(cursor, self._now())
         return None
@@ -142,10 +158,13 @@ class Keyring:
     def let_go(self, cursor: KeyedCursor) -> None:
         """A link has ended, perhaps between `take` and `put`."""
 
-    def abandon(self, route: Route) -> None:
-        """The answer to the route's request will never be seen."""
+    def abandon(self, route: Route, tell: Callable[[KeyedCursor], object] | None = None) -> None:
+        """The answer to the route's request will not be seen. ``tell`` may know more than that."""
         if route.cursor and route.call:
-            route.cursor.abandon(route.call)
+            if tell:
+                tell(route.cursor)
+            else:
+                route.cursor.abandon(route.call)
             self.put(route.cursor)
 
     # Keeping and forgetting

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
@@ -18,12 +18,10 @@ from twisted.internet.defer import Deferred
 from pstwisted.conversation import bodies
 from pstwisted.conversation.judge import Judge
 from pstwisted.conversation.keyring import Keyring, Route, Unavailable
-from pstwisted.conversation.settings import Rules
 from pstwisted.conversation.side import Eventual, Side
 from pstwisted.conversation.unchecked import refuse_unchecked, report_unchecked
 from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Verifying
 from pstwisted.language.directives import Party
-from pstwisted.managers.base import ConnectionManager
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.exchanges import as_number
 from pstwisted.monitor.keyed import KeyedCursor
@@ -61,6 +59,8 @@ class Passage:
     waiting_since: float | None = None
     is_waiting: bool = False
     tries: int = 0
+    #: An answer's request is known to have come, since it did so on this link.
+    is_certain: bool = True
 
 
 class _Saving(Verifying):
@@ -112,11 +112,14 @@ class RoutingJudge(Judge):
         cursor = route.cursor if message._view else None
         if cursor is None:
             return super().step(side, message, verified)
-        if passage.answers and self._keyring.is_shared and not cursor.awaits(route.call):
+        is_expected = passage.answers and passage.is_certain
+        if is_expected and self._keyring.is_shared and not cursor.awaits(route.call):
             self._give_back(passage, cursor, has_moved=False)
             self._go_on_unchecked(side, message, "its request was lost with Redis")
             return True
-        self._lend(cursor, message)
+        self._lend(cursor)
+        in_batch = message._control and message._control.batch_start is not None
+        cursor.may_wait = not (in_batch or self._has_waited(passage))
         has_moved = super().step(
             side, message, verified if passage.version == cursor.version else None
         )
@@ -139,7 +142,7 @@ class RoutingJudge(Judge):
         party, control, kind = side.party, message._control, self.cursor.traits.reply_kind
         route = None
         if message.id is not None:
-            self.cursor.locate(party, message, may_wait=False)
+            self._check_id(side, message)
             if message.answers is not False:
                 route = self._by_id.get((side.other.party, as_number(message.id)))
         elif party == "server" and self._in_order and not (control and control.aside):
@@ -156,34 +159,44 @@ class RoutingJudge(Judge):
             assert message._view
             message._view._news = replace(news, cancels=route.call[1])
             return Passage(replace(route, call=None))
-        return Passage(self._new_route(side, message))
+        return self._new_passage(side, message)
 
-    def _new_route(self, side: Side, message: Message) -> Route:
-        keyring, control = self._keyring, message._control
-        policy = keyring.policy
+    def _check_id(self, side: Side, message: Message) -> None:
+        self.cursor.locate(side.party, message, may_wait=False)
+
+    def _new_passage(self, side: Side, message: Message) -> Passage:
+        """For a message that is about no request of this link's."""
+        policy, control = self._keyring.policy, message._control
         is_other = policy.spec.directives.allows_others and policy.naming[message.labels] is UNNAMED
         if message.answers or (control and control.aside) or (is_other and self._key.kind == "by"):
-            return Route(None, False)
-        # A recording has all of a conversation, so that another spec can judge it.
-        is_judged = not is_other or bool(self.cursor.recorder and not keyring.is_shared)
+            return Passage(Route(None, False))
+        is_judged = not is_other or self._judges_others()
         route = Route(self._key_of(side, message), is_judged, self.cursor.client)
         if is_judged:
             id = None
             if message.id is not None or self._expects_answer(side, message):
-                id = f"{self.cursor.session}/{next(self._numbers)}"
+                id = self._call_id(side, message)
                 route.call = (side.party, id)
             self._show(message, route, id, answers=None if id is None else False)
-        return route
+        return Passage(route)
+
+    def _judges_others(self) -> bool:
+        """A recording has all of a conversation, so that another spec can judge it."""
+        return bool(self.cursor.recorder and not self._keyring.is_shared)
+
+    def _call_id(self, side: Side, message: Message) -> str:
+        return f"{self.cursor.session}/{next(self._numbers)}"
 
     def _expects_answer(self, side: Side, request: Message) -> bool:
         """For a message with no id."""
-        if side is self.server or self.cursor.is_paired:
-            return False
+        return not self.cursor.is_paired and self._is_answered(side, request)
+
+    def _is_answered(self, side: Side, request: Message) -> bool:
         policy = self._keyring.policy
         is_one_way = request.label in policy.spec.labels and policy.answered.isdisjoint(
             request.labels
         )
-        return self.cursor.traits.takes_turns or not is_one_way
+        return side is self.client and (self.cursor.traits.takes_turns or not is_one_way)
 
     def _show(
         self, message: Message, route: Route, id: Hashable = None, answers: bool | None = None
@@ -212,8 +225,8 @@ class RoutingJudge(Judge):
             raise _NeedsBody
         return issued
 
-    def _lend(self, cursor: KeyedCursor, message: Message) -> None:
-        """Let the conversation see the message as this link does."""
+    def _lend(self, cursor: KeyedCursor) -> None:
+        """Let the conversation see a message as this link does."""
         ours, policy = self.cursor, cursor.policy
         cursor.then = ours.then
         if cursor.client != ours.client:
@@ -234,9 +247,7 @@ class RoutingJudge(Judge):
     def _advance_first(self, side: Side, message: Message, step: Step) -> bool:
         passage, cursor = message._passage, self.cursor_for(message)
         if not isinstance(cursor, KeyedCursor):
-            cursor.advance(side.party, message, step)
-            self._keep_in_step(side, message, passage)
-            return True
+            return self._advance_link(side, message, step)
         if step.branch and (self.rules.closes_on_warning or cursor.policy.pooled_by):
             if not super()._advance_first(side, message, step):
                 if passage.route.call and not passage.answers:
@@ -249,6 +260,11 @@ class RoutingJudge(Judge):
             return False
         self._follow_link(side, message)
         self._give_back(passage, cursor, has_moved=not self._keyring.is_shared)
+        return True
+
+    def _advance_link(self, side: Side, message: Message, step: Step) -> bool:
+        self.cursor.advance(side.party, message, step)
+        self._keep_in_step(side, message, message._passage)
         return True
 
     def _follow_link(self, side: Side, message: Message) -> None:
@@ -273,11 +289,14 @@ class RoutingJudge(Judge):
 
     def _give_back(self, passage: Passage, cursor: KeyedCursor, has_moved: bool) -> Any:
         passage.is_taken = False
+        self._unlend(cursor)
+        return self._keyring.put(cursor, has_moved)
+
+    def _unlend(self, cursor: KeyedCursor) -> None:
         cursor.catch_up()
         if cursor.recorder:
             cursor.recorder.flush()
         cursor.recorder = cursor.then = None
-        return self._keyring.put(cursor, has_moved)
 
     def _wait(
         self, kind: type[Verifying], side: Side, message: Message, step: Any, done: Deferred[None]
@@ -389,28 +408,16 @@ class RoutingJudge(Judge):
 
     def stop(self, ending: Ending) -> None:
         super().stop(ending)
-        routes = [*self._in_order, *self._by_id.values()]
         asked, self._asked = self._asked, None
         if asked and isinstance(cursor := asked.route.cursor, KeyedCursor):
             self._keyring.let_go(cursor)
             if not asked.answers and cursor.awaits(asked.route.call):
-                routes.append(asked.route)
+                self._keyring.abandon(asked.route)
+        self._abandon_calls()
+
+    def _abandon_calls(self) -> None:
+        routes = [*self._in_order, *self._by_id.values()]
         self._in_order.clear()
         self._by_id.clear()
         for route in routes:
             self._keyring.abandon(route)
-
-
-def make_judge(
-    cursor: Cursor,
-    managers: Sequence[ConnectionManager],
-    rules: Rules,
-    wake: Callable[[], object],
-    keyring: Keyring | None,
-) -> Judge:
-    """With a ``keyring``, the cursor is one for `Policy.for_links`."""
-    if not (keyring and keyring.policy.key):
-        return Judge(cursor, managers[0], managers[1], rules, wake)
-    judge = RoutingJudge(cursor, managers[0], managers[1], rules, wake)
-    judge.route_by(keyring, keyring.policy.key)
-    return judge

@@ -107,6 +107,7 @@ class Assembly:
             "ban_time": settings.ban_time,
             "max_ban_time": settings.max_ban_time,
             "limits": flags.limits(settings),
+            "set_host": settings.set_host,
             "send_proxy": settings.send_proxy,
             "send_proxy_v2": settings.send_proxy_v2,
             "accept_proxy": settings.accept_proxy,

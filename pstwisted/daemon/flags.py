@@ -13,7 +13,7 @@ from typing import Any, NoReturn, cast
 from pstwisted.errors import InputError, did_you_mean
 from pstwisted.language.automaton import Spec
 from pstwisted.language.compiler import MAX_NESTING
-from pstwisted.language.directives import KEYS, OTHER_PARTY, SCOPES, Party
+from pstwisted.language.directives import KEYS, OTHER_PARTY, OVER, SCOPES, Party
 from pstwisted.language.loader import MAX_SPEC_SIZE, find_spec, no_spec, read_spec_file
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.http.manager import HTTPManager
@@ -148,6 +148,7 @@ def add_judging(parser: ArgumentParser) -> Any:
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)}, or your own class")
     add("--scope", help=f"whose visits are counted together: {', '.join(SCOPES)}")
     add("--conversation", metavar="KEY", help=f"what makes one: {', '.join(KEYS)}")
+    add("--over", choices=OVER, help="carry jsonrpc or jsonl in HTTP and WebSocket")
     add("--confidence", type=number, metavar="P", help=f"(default {Tuning.confidence})")
     add("--z", type=number, metavar="Z", help="the normal quantile, instead of --confidence")
     add("--indifference", type=number, metavar="D", help="sprt: the departure that must be seen")

@@ -60,6 +60,7 @@ def parser() -> Parser:
     add("--upstream-ca", metavar="FILE", help="trust these certificates for the upstream")
     add("--upstream-name", metavar="NAME", help="the name in the upstream's certificate")
     add("--upstream-insecure", action="store_true", help="do not verify that certificate")
+    add("--set-host", metavar="NAME", help="over http: the Host header to send the upstream")
     add("--send-proxy", action="store_true", help="send the PROXY header to the upstream")
     add("--send-proxy-v2", action="store_true", help="send version 2, which also tells of TLS")
     add("--accept-proxy", action="store_true", help="require the PROXY header from a balancer")

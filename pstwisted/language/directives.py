@@ -13,11 +13,13 @@ from pstwisted.language.syntax import Word
 Party: TypeAlias = Literal["client", "server"]
 OTHER_PARTY: dict[Party, Party] = {"client": "server", "server": "client"}
 KEYS = ("connection", "cookie:NAME", "header:NAME", "token:MEMBER", "by:NAME", "client")
+OVER = ("http", "none")
 SCOPES = ("session", "client", "global", "by:NAME")
 
 _KNOWN = [
     "role",
     "protocol",
+    "over",
     "routes",
     "route",
     "label-field",
@@ -56,6 +58,7 @@ class Directives:
     places: dict[str, Place]
     role: Party | None = None
     protocol: str | None = None
+    over: str | None = None
     routes: str | None = None
     #: Lines of a route table, which come before those of ``routes``.
     route: tuple[Word, ...] = ()
@@ -157,6 +160,8 @@ def _value(name: str, text: str, place: Place) -> object:
         return text.removeprefix('"').removesuffix('"')
     if name == "conversation" and not is_key(text):
         raise SpecError(place, f"conversation is {one_of(KEYS)}, not {text}")
+    if name == "over" and text not in OVER:
+        raise SpecError(place, f"write over http, not over {text}; that includes WebSocket")
     if name == "secret":
         return tuple(text.replace(",", " ").split())
     if name == "confidence":

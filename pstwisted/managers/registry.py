@@ -13,6 +13,7 @@ from pstwisted.managers.mail.imap.manager import IMAPManager
 from pstwisted.managers.mail.lmtp import LMTPManager
 from pstwisted.managers.mail.pop3 import POP3Manager
 from pstwisted.managers.mail.smtp import SMTPManager
+from pstwisted.managers.over.manager import OverHTTP
 from pstwisted.monitor.policy import Policy
 from pstwisted.monitor.pools import LOGIN_NAMES
 
@@ -50,6 +51,14 @@ def named_protocol(spec: Spec, protocol: str | None) -> ManagerClass:
             raise InputError(problem)
         raise SpecError(spec.directives.places["protocol"], problem)
     return PROTOCOLS[name]
+
+
+def new_manager(policy: Policy, kind: ManagerClass, host: str | None = None) -> ConnectionManager:
+    """``host`` is what ``--set-host`` gives."""
+    manager = kind()
+    if policy.is_over_http and isinstance(manager, JSONRPCManager | JSONLinesManager):
+        return OverHTTP(manager, host)
+    return manager
 
 
 def can_encode(manager: ManagerClass) -> bool:
@@ -117,7 +126,9 @@ def _require_forbidden_offered(spec: Spec, manager: ManagerClass) -> None:
 def require_key(policy: Policy, manager: ManagerClass) -> None:
     """Refuse a key that the protocol's messages cannot have."""
     key, traits = policy.key, manager._traits
-    if key and key.is_issued and not traits.issues_keys:
+    if policy.is_over_http and not issubclass(manager, JSONRPCManager | JSONLinesManager):
+        raise InputError("over http carries jsonrpc or jsonl; add the directive: protocol jsonrpc")
+    if key and key.is_issued and not (traits.issues_keys or policy.is_over_http):
         raise InputError(f"conversation {key} is for HTTP; add the directive: protocol http")
     if key and traits.has_logins:
         name = manager.protocol_name

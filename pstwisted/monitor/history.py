@@ -34,7 +34,7 @@ class History:
         bus: Bus,
         session: str,
         client: str | None = None,
-        now: Callable[[], float] | None = None,
+        now: Callable[[], float | None] | None = None,
     ) -> None:
         self.policy, self.bus, self.session, self.client = policy, bus, session, client
         self.now = now

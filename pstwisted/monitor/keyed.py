@@ -7,11 +7,10 @@ request passes only if it would whatever that answer is.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from pstwisted.language.directives import Party
 from pstwisted.monitor.cursor import Cursor
-from pstwisted.monitor.exchanges import Exchange, Key
+from pstwisted.monitor.exchanges import Key
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.steps import UNJUDGED, Step
 from pstwisted.monitor.variables import Breach
@@ -29,6 +28,8 @@ class KeyedCursor(Cursor):
     has_ended = False
     #: This changes whenever a step that was found earlier may no longer be right.
     version = 0
+    #: Whether the message in hand may wait for the other party.
+    may_wait = True
     #: What to call when an answer has come, or never will.
     waiters: tuple[Callable[[], object], ...] = ()
 
@@ -40,7 +41,7 @@ class KeyedCursor(Cursor):
         is_next = holder and not (message.answers or self.turn == party)
         if is_next and not self.policy.turns[party].isdisjoint(message.labels):
             self.release_holder()
-        return super().locate(party, message, may_wait)
+        return super().locate(party, message, may_wait and self.may_wait)
 
     def advance(self, party: Party, message: Message, step: Step) -> None:
         self.version += 1
@@ -50,11 +51,8 @@ class KeyedCursor(Cursor):
             super().advance(party, message._view or message, step)
 
     def release_holder(self) -> None:
-        """Keep each outcome of the request that holds the main state as a possibility."""
-        exchanges = self.exchanges
-        if exchanges and (holder := exchanges.holder) and holder.key:
-            exchanges.holder, self.version = None, self.version + 1
-            self._go_on_without_answer(holder.key[0], holder)
+        self.version += bool(self.exchanges and self.exchanges.holder)
+        super().release_holder()
 
     @property
     def awaits_outcome(self) -> bool:
@@ -77,26 +75,13 @@ class KeyedCursor(Cursor):
     def open_calls(self) -> list[Key]:
         return [*self.exchanges.pending, *self.exchanges.cancelled] if self.exchanges else []
 
+    @property
+    def pending_calls(self) -> list[Key]:
+        return [*self.exchanges.pending] if self.exchanges else []
+
     def awaits(self, call: Key | None) -> bool:
         exchanges = self.exchanges
         return bool(exchanges and (call in exchanges.pending or call in exchanges.cancelled))
-
-    def abandon(self, key: Key) -> None:
-        """The answer to that request will never be seen, so it may have run."""
-        exchanges = self.exchanges
-        call = exchanges and (exchanges.pending.get(key) or exchanges.cancelled.get(key))
-        if exchanges and call:
-            if call is exchanges.holder:
-                self.release_holder()
-            exchanges.remove(call)
-            self._forget(call)
-
-    def _forget(self, call: Exchange) -> None:
-        if self.possibilities:
-            self.possibilities = [
-                replace(each, assumes={c: a for c, a in each.assumes.items() if c is not call})
-                for each in self.possibilities
-            ]
 
     def shrink(self) -> None:
         """Give up what an idle conversation can do without."""

@@ -20,6 +20,8 @@ LazyPayload: TypeAlias = Callable[["Message"], Payload]
 ANY_NAMES = frozenset({"*"})
 #: What a payload has if it is just its branch's, by name and in their sorts.
 IN_SORTS = frozenset({"="})
+#: Why a request has no answer: it never ran; it may have; the client withdrew it; one may yet come.
+NO_ANSWER = ("refused", "lost", "cancelled", "resumable")
 
 
 class FramingError(Exception):
@@ -199,6 +201,9 @@ class CallNews:
     outcome: Message | None = None
     #: The size of an answer that was over ``--max-line``. Only its id is known.
     oversize: int = 0
+    #: The id of a request whose HTTP response ended with no answer, and one of `NO_ANSWER`.
+    unanswered: Hashable = None
+    because: str = "lost"
 
 
 class Message:

@@ -10,7 +10,7 @@ from pstwisted.language.automaton import State
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.monitor.calls import Calls
 from pstwisted.monitor.events import Oversized
-from pstwisted.monitor.exchanges import CANCELLED, Exchange
+from pstwisted.monitor.exchanges import CANCELLED, Exchange, Key
 from pstwisted.monitor.message import CallNews, Message
 from pstwisted.monitor.possibilities import Possibility, merged, with_late_answer, without_answer
 from pstwisted.monitor.steps import ALWAYS_READS, UNJUDGED, Step
@@ -107,6 +107,37 @@ class Outcomes(Calls):
         self._caller, call.before, call.state = caller, None, self.state
         self._may_be(without_answer(known, call, self.traits.answer_labels))
 
+    def release_holder(self) -> None:
+        """Keep each outcome of the request that holds the main state as a possibility."""
+        exchanges = self.exchanges
+        if exchanges and (holder := exchanges.holder) and holder.key:
+            exchanges.holder = None
+            self._go_on_without_answer(holder.key[0], holder)
+
+    def abandon(self, key: Key, because: str = "lost") -> None:
+        """No answer to that request will come here. The reason is one of `NO_ANSWER`."""
+        exchanges = self.exchanges
+        call = exchanges and (exchanges.pending.get(key) or exchanges.cancelled.get(key))
+        if not (exchanges and call):
+            return
+        if call is exchanges.holder:
+            self.release_holder()
+        if because == "resumable":
+            exchanges.cancel(*key)
+            if len(exchanges.cancelled) > self.max_pending:
+                self.abandon(next(iter(exchanges.cancelled)))
+            return
+        if because == "refused":
+            self._take_late(call, (), NO_VARIABLES)
+        elif because == "cancelled" and key in exchanges.pending:
+            self._cancel(key[0], call)
+        exchanges.remove(call)
+        if self.possibilities:
+            self.possibilities = [
+                replace(each, assumes={c: a for c, a in each.assumes.items() if c is not call})
+                for each in self.possibilities
+            ]
+
     def _take_late(self, call: Exchange, labels: tuple[str, ...], payloads: Variables) -> None:
         """With no ``labels``, the answer had no branch, so it is as if the call never ran."""
         if self.possibilities:
@@ -118,6 +149,8 @@ class Outcomes(Calls):
         if news.cancels is not None:
             for cancelled in exchanges.cancel(party, news.cancels):
                 self._cancel(party, cancelled)
+        if news.unanswered is not None:
+            self.abandon((caller, news.unanswered), news.because)
         if news.oversize:
             self.emit(Oversized, index=self.index, party=party, size=news.oversize)
         elif step.exchange and self.possibilities and not step.branch and news.task is not None:

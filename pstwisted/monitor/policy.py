@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypedDict
 
 from pstwisted.errors import InputError, did_you_mean, one_of
 from pstwisted.language.automaton import Branch, Spec, State
-from pstwisted.language.directives import KEYS, OTHER_PARTY, SCOPES, Party, is_key, is_scope
+from pstwisted.language.directives import KEYS, OTHER_PARTY, OVER, SCOPES, Party, is_key, is_scope
 from pstwisted.language.loader import load_spec, parse_spec
 from pstwisted.language.secrets import is_secret_name
 from pstwisted.language.source import SpecError
@@ -51,6 +51,7 @@ class Judging(TypedDict, total=False):
     run_length: float
     scope: str
     conversation: str
+    over: str
     store: ICountStore
     #: A mapping, module or object that has the functions which assertions call.
     helpers: object
@@ -71,11 +72,20 @@ def choose_scope(spec: Spec, judging: Judging) -> str:
     return scope if is_scope(scope) else choose("scope", scope, SCOPES)
 
 
+def is_over_http(spec: Spec, judging: Judging) -> bool:
+    return choose("over", judging.get("over") or spec.directives.over or "none", OVER) == "http"
+
+
 def choose_key(spec: Spec, judging: Judging) -> Key | None:
-    text = judging.get("conversation") or spec.directives.conversation or "connection"
-    if not is_key(text):
+    """Over HTTP there always is one. ``session`` stands for the default there."""
+    text = judging.get("conversation") or spec.directives.conversation
+    if text and not is_key(text):
         choose("conversation", text, KEYS)
-    return None if text == "connection" else Key(*text.split(":"))
+    if is_over_http(spec, judging):
+        text = text or "session"
+    elif text == "connection":
+        return None
+    return Key(*text.split(":")) if text else None
 
 
 def own_method(spec: Spec, scope: str) -> str:
@@ -130,6 +140,7 @@ class Policy:
         )
         #: What makes messages one conversation; None if that is their connection.
         self.key = choose_key(spec, judging)
+        self.is_over_http = is_over_http(spec, judging)
         self.method = choose_method(spec, judging)
         self.helpers = find_helpers(spec, judging.get("helpers"))
         store = judging.get("store")

@@ -202,6 +202,8 @@ def _details(message: Message, branch: Branch | None, policy: Policy) -> dict[st
             details["outcome"] = {"task": news.outcome.id, "labels": list(news.outcome.labels)}
         if news.oversize:
             details["oversize"] = news.oversize
+        if news.unanswered is not None:
+            details |= {"unanswered": news.unanswered, "because": news.because}
     if message.early:
         details["early"] = True
     if control := message._control:

@@ -44,6 +44,9 @@ class Traits:
 
     #: Its manager can answer in the server's place, so each request has an answer.
     refuses: bool = False
+    #: It can do so for a whole batch; it changes what it passes on, as its user has asked.
+    refuses_batches: bool = False
+    rewrites: bool = False
 
     @property
     def takes_turns(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -34,6 +35,7 @@ from pstwisted.managers.registry import (
     can_encode,
     choose_managers,
     infer_role,
+    new_manager,
     require_key,
     require_offered,
     require_pooled_name,
@@ -80,6 +82,7 @@ class MonitorOptions(Judging, total=False):
     max_ban_time: float
     exempt: Sequence[str]
     limits: Limits
+    set_host: str
     send_proxy: bool
     send_proxy_v2: bool
     accept_proxy: bool
@@ -191,6 +194,7 @@ class MonitorFactory(ServerFactory):
         policy = Policy(spec, **judging)
         require_pooled_name(policy, client)
         require_key(policy, client)
+        _check_over(policy, options, isinstance(self._upstream, InProcess), managers)
         require_offered(spec, policy.role, "client", client)
         if not isinstance(self._upstream, InProcess):
             require_offered(spec, policy.role, "server", server)
@@ -290,7 +294,8 @@ class MonitorFactory(ServerFactory):
         if isinstance(runs, InProcess):
             manager = runs.manager(self.policy.spec)
         else:
-            manager = self.managers[party == "server"]()
+            kind = self.managers[party == "server"]
+            manager = new_manager(self.policy, kind, self._options.get("set_host"))
         manager._attach(party, self.policy.spec, self._settings.limits)
         return manager
 
@@ -380,3 +385,18 @@ def _require_encoding(*managers: ManagerClass) -> None:
                 f"{manager.__name__} needs an encode method, because the other side does not "
                 "speak its wire format"
             )
+
+
+def _check_over(
+    policy: Policy, options: MonitorOptions, is_in_process: bool, managers: Sequence[ManagerClass]
+) -> None:
+    if policy.is_over_http and (is_in_process or managers[0].encode is not managers[1].encode):
+        raise InputError("over http cannot be translated, so both parties must speak HTTP")
+    if (host := options.get("set_host")) is None:
+        return
+    if not re.fullmatch(r"[A-Za-z0-9._:\[\]-]+", host):
+        raise InputError("--set-host takes a name such as mcp.example.com, with no scheme or path")
+    if not policy.is_over_http:
+        raise InputError("--set-host is for --over http")
+    if options.get("on_violation") == "observe":
+        raise InputError("under observe no byte is changed, so --set-host needs block or refuse")

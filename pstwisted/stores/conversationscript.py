@@ -77,9 +77,10 @@ end
 local function find(op)
   local session = op.is_open and rank_of(op.session) and op.session
   session = session or op.key and call('HGET', keys, op.key)
+  session = session or op.fallback and call('HGET', keys, op.fallback)
   if not session then
     session = op.session
-    if op.key then add_key(session, op.key) end
+    if op.key then add_key(session, op.fallback or op.key) end
   end
   for _, key in ipairs(op.issued) do
     add_key(session, key)
@@ -90,6 +91,12 @@ local function find(op)
 end
 
 local run = {issue = find}
+
+run['end'] = function(op)
+  local session = call('HGET', keys, op.key)
+  if session and is_idle(session) then finish(session, 'keyless') end
+  return true
+end
 
 function run.take(op)
   local session = find(op)

@@ -121,7 +121,7 @@ class RedisKeyring(Keyring, Service):
 
     def _finding(self, kind: str, route: Route, session: str) -> _Operation:
         is_open = bool(route.cursor and route.cursor.awaits(route.call))
-        keys = {"key": route.key, "issued": route.issued}
+        keys = {"key": route.key, "fallback": route.fallback, "issued": route.issued}
         return {"kind": kind, "session": session, "is_open": is_open, **keys}
 
     def _become(self, cursor: _Copy, session: str, text: str, awaited_by: dict[str, str]) -> None:
@@ -136,7 +136,7 @@ class RedisKeyring(Keyring, Service):
                 cursor.pool = pool_name(self.policy.scope, session, cursor.client)
                 cursor.emit(SessionStarted, key=str(self.policy.key))
         cursor.awaited_by = awaited_by or {}
-        for call in cursor.open_calls:
+        for call in cursor.pending_calls:
             if call[1] not in cursor.awaited_by:
                 cursor.abandon(call)
 
@@ -150,7 +150,7 @@ class RedisKeyring(Keyring, Service):
         assert isinstance(cursor, _Copy) and cursor.lease
         (lease, turn), cursor.lease = cursor.lease, None
         cursor.text = json.dumps(snapshot(cursor), separators=(",", ":"))
-        calls = {id: cursor.awaited_by.get(str(id), self._me) for _, id in cursor.open_calls}
+        calls = {id: cursor.awaited_by.get(str(id), self._me) for _, id in cursor.pending_calls}
         operation = {"kind": "put", "session": cursor.session, "lease": lease, "calls": calls}
         saving = self._ask(operation | {"state": cursor.text, "has_moved": cursor.has_moved})
         self._end_turn(turn)
@@ -164,7 +164,9 @@ class RedisKeyring(Keyring, Service):
             session = (route.cursor or self.new_cursor()).session
             operation = self._finding("issue", route, session) | {"is_open": bool(route.cursor)}
             return self._issue(operation)
-        if route.key and len(self._heard) < _MOST_UNSENT:
+        if route.ends:
+            self._ask(self._finding("end", route, "")).addErrback(lambda why: why.trap(Unavailable))
+        elif route.key and len(self._heard) < _MOST_UNSENT:
             self._heard.add(self.hashed(route.key))
         return None
 
@@ -182,11 +184,14 @@ class RedisKeyring(Keyring, Service):
         if isinstance(cursor, _Copy) and cursor.lease:
             self.put(cursor, has_moved=False)
 
-    def abandon(self, route: Route) -> None:
+    def abandon(self, route: Route, tell: Callable[[KeyedCursor], object] | None = None) -> None:
         async def abandon(copy: KeyedCursor, call: Key) -> None:
             with suppress(Unavailable):
                 cursor = await self._take(Route(route.key, True, None, copy, call))
-                cursor.abandon(call)
+                if tell:
+                    tell(cursor)
+                else:
+                    cursor.abandon(call)
                 self.put(cursor, has_moved=False)
 
         if route.cursor and route.call:
@@ -271,9 +276,9 @@ class RedisKeyring(Keyring, Service):
         """Keys are hashed last of all, since Redis may have another secret than this process."""
         if "issued" not in operation:
             return operation
-        key, issued = operation["key"], operation["issued"]
-        hashes = [self.hashed(each).hex() for each in issued]
-        return operation | {"key": self.hashed(key).hex() if key else False, "issued": hashes}
+        keys = {name: operation[name] for name in ("key", "fallback")}
+        hashes = {name: self.hashed(key).hex() if key else False for name, key in keys.items()}
+        return operation | hashes | {"issued": [self.hashed(k).hex() for k in operation["issued"]]}
 
     def _go_down(self, error: Exception) -> None:
         if self._is_up:

@@ -45,6 +45,7 @@ class Regrouping:
     def regrouped(self, record: Record, labels: tuple[str, ...]) -> Record | None:
         """None says that it belongs to its connection, and to no conversation."""
         key, fields = self._policy.key, record.fields
+        key = None if key and key.kind in ("session", "connection") else key
         if "key" in fields and (key is None or fields["key"] == str(key)):
             self._links.add(str(fields.get("id")).rpartition("/")[0])
             return record

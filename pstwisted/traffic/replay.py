@@ -39,7 +39,9 @@ from pstwisted.traffic.trace import Record
 _LINGERING = 1000
 #: The managers whose records have a ``name``.
 _NAMING = (JSONLinesManager, JSONRPCManager)
-_NEWS = frozenset({"may_answer_nothing", "cancels", "task", "outcome", "oversize"})
+_NEWS = frozenset(
+    {"may_answer_nothing", "cancels", "task", "outcome", "oversize", "unanswered", "because"}
+)
 
 
 class Replay:

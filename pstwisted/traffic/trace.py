@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TextIO
 
-from pstwisted.errors import InputError, printable
+from pstwisted.errors import InputError, one_of, printable
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.managers.http.openapi import METHODS
 from pstwisted.monitor.events import VIOLATION_REASONS
+from pstwisted.monitor.message import NO_ANSWER
 from pstwisted.textfiles import numbered_lines
 from pstwisted.traffic.losses import Losses
 
@@ -29,6 +30,7 @@ _OPTIONAL: dict[str, tuple[Any, str]] = {
     "request": (str, "text"),
     "id": (str | int, "text or a whole number"),
     "cancels": (str | int, "text or a whole number"),
+    "unanswered": (str | int, "text or a whole number"),
     "answers": (bool, "true or false"),
     "name": (str, "text"),
     "task": (str, "text"),
@@ -148,4 +150,6 @@ def _record(number: int, fields: Any) -> Record:
         and all(isinstance(each, str) for each in labels)
     ):
         raise ValueError('"outcome" is not as --record writes it')
+    if fields.get("because", "lost") not in NO_ANSWER:
+        raise ValueError(f'"because" must be {one_of(NO_ANSWER)}')
     return Record(number, str(session), party, label, fields)

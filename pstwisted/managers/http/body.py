@@ -26,6 +26,15 @@ class ChunkedBody(Body):
     _after_data = _in_trailer = False
     _content: list[bytes] | None = None
 
+    @property
+    def content_ahead(self) -> int:
+        """How many of the next bytes are content, and not framing."""
+        return self._left
+
+    @property
+    def is_between_chunks(self) -> bool:
+        return not (self._left or self._after_data or self._in_trailer)
+
     def scan(self, data: bytes) -> int:
         at = 0
         while at < len(data) and not self.finished:

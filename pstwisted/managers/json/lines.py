@@ -33,12 +33,15 @@ class JSONLinesManager(ConnectionManager):
         if not line.strip():
             return
         try:
-            members, field = decode(line), self.label_field
+            members = decode(line)
         except FramingError as error:
             raise error if line.lstrip()[:1] == b"{" else StrayLine(str(error)) from None
+        self._deliver(members, hidden_break(line))
+
+    def _deliver(self, members: object, fault: str | None) -> None:
         if not isinstance(members, dict):
             raise StrayLine("the line is not a JSON object")
-        name, fault = members.get(field), hidden_break(line)
+        name = members.get(field := self.label_field)
         if not isinstance(name, str):
             given = [key for key in ("error", "result") if members.get(key) is not None]
             name = given[0] if given else "result" if "result" in members else ""

@@ -17,15 +17,15 @@ from twisted.internet.defer import Deferred
 from twisted.internet.protocol import connectionDone
 
 from pstwisted.conversation.budget import Budget
+from pstwisted.conversation.judges import make_judge
 from pstwisted.conversation.keyring import Keyring
-from pstwisted.conversation.routing import make_judge
 from pstwisted.conversation.settings import Rules
 from pstwisted.conversation.side import Side
 from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Switched, Verifying
 from pstwisted.errors import InputError
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.managers.bodies import CountedBody
-from pstwisted.managers.registry import ManagerClass
+from pstwisted.managers.registry import ManagerClass, new_manager
 from pstwisted.monitor.branchevents import bus_for
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import Event, MonitoringStopped, SessionEnded, SessionStarted
@@ -109,7 +109,7 @@ class _Played:
         self._is_judging = True
         host, port = host_of(flow.client or ""), (flow.client or "").rpartition(":")[2]
         ends = [(host, int(port) if port.isdigit() else 0), (flow.host, flow.port)]
-        self._managers = [manager() for manager in playback.managers]
+        self._managers = [new_manager(playback.policy, kind) for kind in playback.managers]
         for party, manager, pair in zip(
             OTHER_PARTY, self._managers, (ends, ends[::-1]), strict=True
         ):

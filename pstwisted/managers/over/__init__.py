@@ -1,0 +1,1 @@
+"""JSON-RPC and JSON lines over HTTP: in bodies, event streams and WebSocket frames."""
