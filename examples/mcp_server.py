@@ -1,4 +1,9 @@
-"""An MCP server with the tools that mcp-confirm.pst names. It needs ``pip install mcp``."""
+"""An MCP server with the tools that mcp-confirm.pst names. It needs ``pip install mcp``.
+
+Usage: mcp_server.py [PORT]. With a port it serves HTTP at /mcp, and else standard input and output.
+"""
+
+import sys
 
 import anyio
 from mcp.server.mcpserver import Context, MCPServer
@@ -26,4 +31,7 @@ async def search(query: str, context: Context, seconds: float = 0) -> str:
 
 
 if __name__ == "__main__":
-    server.run()
+    if sys.argv[1:]:
+        server.run("streamable-http", port=int(sys.argv[1]))
+    else:
+        server.run()

@@ -94,6 +94,17 @@ class Walkthroughs(Case):
         monitor.says(f"{HOST} is banned for 600 s, because it is guessing recipients")
         assert not self.blocks
 
+    def test_a_rule_for_an_mcp_server(self):
+        self.begin("A rule for an MCP server", {3000: free_port(), 8080: free_port()})
+        self.file("confirm.pst", self.next("pst"))
+        self.step()
+        self.start("running on")
+        monitor = self.start("in front of")
+        self.step()
+        monitor.says("the client sent delete")
+        assert monitor.output.count("violation at") == 1
+        assert not self.blocks
+
     def test_an_mcp_server(self):
         self.begin("An MCP server, checked in CI", {})
         self.step(), self.step(), self.step(status=1)
