@@ -17,6 +17,7 @@ from benchmarks import (
     others,
     pipelining,
     protocols,
+    remote,
     scaling,
     sessions,
     throughput,
@@ -36,6 +37,7 @@ PARTS = {
         methods,
         others,
         sessions,
+        remote,
         abuse,
         captures,
         learner,
@@ -57,7 +59,7 @@ parser.add_argument(
     action="append",
     metavar="TEXT",
     help="run only the rows with that in their title; may be repeated"
-    " (latency, throughput, protocols, pipelining, others and sessions)",
+    " (latency, throughput, protocols, pipelining, others, sessions and remote)",
 )
 parser.add_argument("--redis", action="store_true", help="add the rows of sessions that need Redis")
 settings = parser.parse_args()
