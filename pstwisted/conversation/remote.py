@@ -6,10 +6,12 @@ ends get no answer on this link, and their conversation is told what is known of
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import cast
+from weakref import WeakKeyDictionary
 
 from pstwisted.conversation import closing
 from pstwisted.conversation.judge import Judge
@@ -49,6 +51,9 @@ _CLOSING_CANCELS = b"2026-07-28"
 #: How many of the server's requests on one stream are remembered, to be given up at its end.
 _MOST_OF_SERVER = 100
 _IN_USE = "its id is that of a request which still awaits its answer"
+#: The ids of sessions' calls that may still be running with no stream, the oldest first.
+_LOST_IDS: WeakKeyDictionary[Keyring, deque[str]] = WeakKeyDictionary()
+_MOST_LOST_IDS = 100_000
 
 
 class RemoteJudge(RoutingJudge):
@@ -310,13 +315,25 @@ class RemoteJudge(RoutingJudge):
             routes += self._in_order
             self._in_order.clear()
         if self._session:
-            self._keyring.ids_in_use.difference_update(self._scoped(*key) for key in keys)
-        stream = self._answering.stream
-        why = why or ("resumable" if stream and stream.is_resumable and self._session else "lost")
+            scoped = [self._scoped(*key) for key in keys if key[0] == "client"]
+            if why == "refused":
+                self._keyring.ids_in_use.difference_update(scoped)
+            else:
+                why = "resumable"
+                self._reserve(scoped)
+        why = why or "lost"
         for route in routes:
             if route.call and route.cursor and route.cursor.awaits(route.call):
                 news = _no_answer(route.call[1], why if route.call[0] == "client" else "resumable")
                 self._keyring.abandon(route, partial(self._tell, OTHER_PARTY[route.call[0]], news))
+
+    def _reserve(self, ids: list[str]) -> None:
+        """A server would send such a call's answer to the session's next request with its id."""
+        lost, in_use = _LOST_IDS.setdefault(self._keyring, deque()), self._keyring.ids_in_use
+        lost += ids
+        in_use.update(ids)
+        while len(lost) > _MOST_LOST_IDS:
+            in_use.discard(lost.popleft())
 
     def _tell(self, party: Party, news: Message, cursor: Cursor) -> None:
         assert isinstance(cursor, KeyedCursor)

@@ -24,8 +24,6 @@ class EventStream:
         self._is_after_cr, self._is_first = False, True
         #: The data of the events that are complete, and have not been taken.
         self._complete: list[bytes] = []
-        #: An event has had an id, from which the client can resume.
-        self.is_resumable = False
 
     @property
     def is_between_events(self) -> bool:
@@ -86,8 +84,6 @@ class EventStream:
             self._data.append(value.removeprefix(b" "))
         elif name == b"event":
             self._type = value.strip()
-        elif name == b"id":
-            self.is_resumable = True
         elif not line:
             if self._type == b"endpoint" and self._data:
                 raise FramingError(_OLD_TRANSPORT)

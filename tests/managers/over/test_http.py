@@ -190,6 +190,19 @@ class Sessions(OverCase):
             assert not self.call(rpc(5, method="tools/list"), A)
             assert self.call(rpc(5, method="tools/list"), B)
 
+    def test_the_id_of_an_abandoned_call_stays_in_use(self):
+        """The SDK's server would give that call's result as the answer to the new one."""
+        for options in ({}, {"conversation": "by:path"}):
+            for version in ("2025-11-25", "2026-07-28"):
+                self.open_sessions(limits=Limits(max_pending=3), **options)
+                for id, reply in enumerate([stream(), answer(status=504)] * 4, 1):
+                    headers = A, f"MCP-Protocol-Version: {version}"
+                    assert self.call(tool("slow", id), *headers, reply=reply)
+                assert not any(self.call(tool("confirm", id, path="a"), A) for id in range(1, 9))
+                assert self.call(tool("confirm", 1, path="a"), B)
+                assert self.call(tool("confirm", 9, path="a"), A, reply=answer(status=401))
+                assert self.call(tool("confirm", 9, path="a"), A)
+
     def test_delete_ends_it(self):
         self.open_sessions()
         assert self.call(b"", A, line="DELETE /mcp")
