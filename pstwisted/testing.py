@@ -111,7 +111,9 @@ def assert_conforms(
     So is not reaching ``end``, if ``complete``; and a warning that stands, if ``strict``.
     ``clock`` is the one that the parties' timers use. It is advanced as they need.
     Where a key names the conversations, ``client`` may be a list of clients, which connect in turn.
+    The spec's ``over http`` does not apply; parties that speak HTTP need ``over="http"``.
     """
+    options.setdefault("over", "none")
     bench = _Bench(as_spec(spec), _prepared(server, "server"), clock, options)
     if bench.factory.policy.key:
         clients = client if _is_several(client) else [client]
@@ -145,6 +147,8 @@ def simulate(
     """Drive a client or a server with a simulated peer. It fails as `assert_conforms` does."""
     if (client is None) == (server is None):
         raise TypeError("give either client or server; the other is simulated")
+    if options.setdefault("over", "none") == "http":
+        raise InputError("a simulated peer does not speak over http; drive the party without HTTP")
     random, spec = Random(seed), as_spec(spec)
     # A simulated conversation has one key and one connection, so either tells it from the others.
     key = choose_key(spec, options)

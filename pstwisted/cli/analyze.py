@@ -12,7 +12,7 @@ from pstwisted.cli.counting import count
 from pstwisted.cli.terminal import Progress, note, plural, table
 from pstwisted.daemon import flags
 from pstwisted.language.automaton import Spec
-from pstwisted.language.directives import OTHER_PARTY
+from pstwisted.language.directives import OTHER_PARTY, OVER
 from pstwisted.stats.method import Tuning
 from pstwisted.traffic.replay import Replay
 
@@ -24,6 +24,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--json", action="store_true", help="for programs")
     add("--confidence", type=flags.number, default=0.95, metavar="P", help="of the intervals")
     add("--role", choices=OTHER_PARTY, help="the party that the spec describes")
+    add("--over", choices=OVER, help="jsonrpc or jsonl is carried in HTTP and WebSocket")
     traffic.add_flags(parser)
 
 

@@ -65,7 +65,11 @@ def run(settings: Namespace) -> int:
     for state in spec.anytime:
         labels = one_of(map(spec.written, state.by_label))
         print(f"at any time, the {state.sender(role)} may send {labels} ({state.name})")
-    if policy.key:
+    if policy.is_over_http:
+        print("messages travel in HTTP bodies, event streams and WebSocket frames")
+    if policy.key and policy.key.kind == "session":
+        print("a conversation is a WebSocket, else an MCP session, a bearer token or a client")
+    elif policy.key:
         print(f"messages with the same {policy.key} are one conversation")
     if spec.forbidden:
         print(f"forbidden in every state: {', '.join(map(spec.written, sorted(spec.forbidden)))}")

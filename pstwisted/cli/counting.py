@@ -9,6 +9,7 @@ from pstwisted.cli.traffic import Traffic
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
+from pstwisted.monitor.policy import Judging
 from pstwisted.traffic.findings import Findings
 from pstwisted.traffic.replay import Replay, counting_policy
 from pstwisted.traffic.trace import Record
@@ -65,13 +66,11 @@ def count(
     counted = Count(settings, spec, None)
     replay = counted.replay
     replay.cut = traffic.losses.sessions
-    playback = traffic.playback(
-        counting_policy(
-            spec,
-            {"role": replay.policy.role, "conversation": str(replay.policy.key or "connection")},
-        ),
-        counted.managers,
-    )
+    given, judging = flags.judging(settings), Judging(role=replay.policy.role)
+    for name in ("conversation", "over"):
+        if name in given:
+            judging[name] = given[name]
+    playback = traffic.playback(counting_policy(spec, judging), counted.managers)
     playback.on_over = replay.leave
     traffic.play_into(playback, lambda record: replay.count(keep(record)))
     return counted

@@ -1,5 +1,6 @@
 """``pstmonitor learn``."""
 
+import math
 import os
 import re
 from argparse import ArgumentParser, Namespace
@@ -14,7 +15,7 @@ from pstwisted.cli.terminal import note
 from pstwisted.cli.violations import grouped
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError
-from pstwisted.language.directives import KEYS, OTHER_PARTY
+from pstwisted.language.directives import KEYS, OTHER_PARTY, OVER
 from pstwisted.language.loader import no_spec
 from pstwisted.learning.amend import Amender
 from pstwisted.learning.draft import Draft
@@ -39,6 +40,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--only-numbered", action="store_true", help="give no probability to a branch without one")
     add("--role", choices=OTHER_PARTY, help="the party that --spec describes")
     add("--conversation", metavar="KEY", help=f"what makes one: {', '.join(KEYS)}")
+    add("--over", choices=OVER, help="jsonrpc or jsonl is carried in HTTP and WebSocket")
     flags.add_output(parser)
     traffic.add_flags(parser)
 
@@ -100,7 +102,8 @@ def _draft(settings: Namespace) -> tuple[str, int]:
     is_named |= any((settings.client_manager, settings.server_manager))
     with traffic.opened(settings) as source:
         if not (is_named or source.is_trace):
-            settings.protocol, is_named = source.guess_protocol(), True
+            settings.protocol = "jsonrpc" if settings.over == "http" else source.guess_protocol()
+            is_named = True
         managers = flags.managers(settings, spec)
         policy, issued = Policy(spec, **flags.judging(settings) | {"role": "client"}), IssuedKeys()
         if source.is_trace:
@@ -108,11 +111,10 @@ def _draft(settings: Namespace) -> tuple[str, int]:
                 draft.add(record)
         else:
             suggests = issubclass(managers[0], HTTPManager) and not settings.conversation
+            regrouping = Regrouping(policy, managers[0], math.inf, source.path)
             source.play_into(
                 source.playback(policy, managers),
-                lambda record: (
-                    draft.add(record) if "key" in record.fields or not policy.key else None
-                ),
+                lambda record: None if regrouping.is_of_link(record) else draft.add(record),
                 issued.watch if suggests else iter,
             )
     if keys := issued.likeliest():
@@ -122,6 +124,7 @@ def _draft(settings: Namespace) -> tuple[str, int]:
             f"across connections, give --conversation {keys[0]}{others}"
         )
     draft.key = draft.key or settings.conversation
+    draft.is_over_http = settings.over == "http" if settings.over else draft.is_over_http
     if is_named:
         draft.speak(managers[0])
     if settings.routes and not getattr(managers[0], "routes", None):

@@ -118,7 +118,7 @@ def _prepare(
     if first is None:
         raise InputError(f"{source.path}: it holds no messages, so nothing was judged")
     replay.cut = source.losses.sessions
-    if (key := first.fields.get("key")) and not replay.policy.key:
+    if (key := first.fields.get("key")) and not (replay.policy.key or "over" in first.fields):
         note(f"{source.path} was recorded by {printable(key[:80])}, and is judged by that key")
     recorded, name = first.fields.get("protocol"), managers[0].protocol_name
     if recorded in PROTOCOLS and name and recorded != name:

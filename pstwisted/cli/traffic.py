@@ -98,7 +98,7 @@ class Traffic:
         self.is_trace = source.kind == "trace"
         self._omissions, self._ports = Omissions(), settings.server_port
         self._selection: Selection | None = None
-        self._is_keyed = False
+        self._is_keyed = self._is_over_http = False
         self._pieces = self._read_pieces()
 
     def records(self) -> Iterator[Record]:
@@ -109,7 +109,9 @@ class Traffic:
     def _read_pieces(self) -> Iterator[Piece]:
         source, omissions = self._source, self._omissions
         if source.kind == "har":
-            yield from read_har(source.text(), self.path, omissions, self._is_keyed)
+            yield from read_har(
+                source.text(), self.path, omissions, self._is_keyed, self._is_over_http
+            )
             return
         frames = read_frames(source.file, self.path, self.losses.add)
         segments = read_segments(frames, omissions.items)
@@ -142,12 +144,15 @@ class Traffic:
         settings = self._settings
         if managers[0].encode is not managers[1].encode:
             raise InputError("a capture has one wire format, and the two managers have two")
-        if self._source.kind == "har" and not issubclass(managers[0], HTTPManager):
-            raise InputError(f"{self.path}: a HAR file holds HTTP; add --protocol http")
+        is_http = policy.is_over_http or issubclass(managers[0], HTTPManager)
+        if self._source.kind == "har" and not is_http:
+            is_json = managers[0].protocol_name in ("jsonrpc", "jsonl")
+            flag = "--over http" if is_json else "--protocol http"
+            raise InputError(f"{self.path}: a HAR file holds HTTP; add {flag}")
         for party, manager in zip(OTHER_PARTY, managers, strict=True):
             require_offered(policy.spec, policy.role, party, manager)
         require_key(policy, managers[0])
-        self._is_keyed = policy.key is not None
+        self._is_keyed, self._is_over_http = policy.key is not None, policy.is_over_http
         most = getattr(settings, "max_violations", 1)
         rules = Rules(flags.limits(settings), withholds=False, max_violations=most)
         return Playback(policy, managers, rules, self._omissions, self.path)

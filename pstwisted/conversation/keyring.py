@@ -63,6 +63,8 @@ class Keyring:
     """A subclass that shares conversations gives a Deferred wherever this one gives None."""
 
     is_shared = False
+    #: Whether messages that the spec does not name go to their conversations too, to be counted.
+    takes_others = False
     _cursor_kind = KeyedCursor
 
     def __init__(self, clock: IReactorTime | None = None) -> None:
@@ -141,7 +143,7 @@ class Keyring:
     def pass_by(self, route: Route) -> Deferred[None] | None:
         """A message that is not judged keeps its conversation alive, and may give it a new key."""
         cursor = route.cursor or (route.key and self._by_key.get(self.hashed(route.key)))
-        if route.issued and (cursor or route.key):
+        if route.issued and (cursor or route.key or self._has_fallbacks):
             self.take(route)
             assert route.cursor
             self.put(route.cursor, has_moved=False)
@@ -150,6 +152,11 @@ class Keyring:
         elif cursor and cursor.keys:
             self.keep(cursor, self._now())
         return None
+
+    @property
+    def _has_fallbacks(self) -> bool:
+        """Whether a key that is not kept would lead elsewhere than to the spec's entry."""
+        return bool(self.policy.key and self.policy.key.kind == "session")
 
     def wait(self, cursor: KeyedCursor, wake: Callable[[], object]) -> None:
         """Call ``wake`` when it is worth trying a request again."""

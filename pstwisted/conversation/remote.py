@@ -323,7 +323,8 @@ class RemoteJudge(RoutingJudge):
                 self._reserve(scoped)
         why = why or "lost"
         for route in routes:
-            if route.call and route.cursor and route.cursor.awaits(route.call):
+            is_blank = self._keyring.policy.spec.is_blank  # It is only recording.
+            if route.call and route.cursor and (is_blank or route.cursor.awaits(route.call)):
                 news = _no_answer(route.call[1], why if route.call[0] == "client" else "resumable")
                 self._keyring.abandon(route, partial(self._tell, OTHER_PARTY[route.call[0]], news))
 

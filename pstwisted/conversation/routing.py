@@ -36,8 +36,8 @@ from pstwisted.monitor.traits import Reply
 from pstwisted.monitor.variables import Breach
 from pstwisted.stats.store import client_pool, pool_name
 
-#: How often a request with an unknown key is tried again, in case its key is still being shared.
-_LATE_KEY_TRIES = 10
+#: How often a request is tried again, in case what would allow it is still being shared.
+_TRIES_AHEAD = 10
 
 
 class _NeedsBody(Exception):
@@ -148,7 +148,7 @@ class RoutingJudge(Judge):
         elif party == "server" and self._in_order and not (control and control.aside):
             if kind and kind(message) is Reply.INTERIM:
                 return Passage(Route(None, False))
-            route = self._in_order[0]
+            route = None if self._is_pushed(message) else self._in_order[0]
         if route:
             route.issued = self._issued(side, message)
             self._show(message, route, route.call and route.call[1], answers=True)
@@ -160,6 +160,16 @@ class RoutingJudge(Judge):
             message._view._news = replace(news, cancels=route.call[1])
             return Passage(replace(route, call=None))
         return self._new_passage(side, message)
+
+    def _is_pushed(self, message: Message) -> bool:
+        """Whether the server's message is one of ``anytime``, in a stream that owes an answer."""
+        policy, labels = self._keyring.policy, message.labels
+        starts = (each for each in policy.spec.anytime if each.sender(policy.role) == "server")
+        return (
+            policy.is_over_http
+            and policy.turns["server"].isdisjoint(labels)
+            and any(label in each.by_label for each in starts for label in labels)
+        )
 
     def _check_id(self, side: Side, message: Message) -> None:
         self.cursor.locate(side.party, message, may_wait=False)
@@ -182,7 +192,8 @@ class RoutingJudge(Judge):
 
     def _judges_others(self) -> bool:
         """A recording has all of a conversation, so that another spec can judge it."""
-        return bool(self.cursor.recorder and not self._keyring.is_shared)
+        keyring = self._keyring
+        return keyring.takes_others or bool(self.cursor.recorder and not keyring.is_shared)
 
     def _call_id(self, side: Side, message: Message) -> str:
         return f"{self.cursor.session}/{next(self._numbers)}"
@@ -373,19 +384,24 @@ class RoutingJudge(Judge):
         since = passage.waiting_since
         return since is not None and self._now - since >= self.rules.limits.early_timeout
 
-    def _may_have_late_key(self, passage: Passage, cursor: KeyedCursor) -> bool:
-        """Under ``observe``, a client can use a key before Redis has been told of it."""
-        if self.rules.withholds or cursor.index or not self._keyring.is_shared:
+    def _may_be_ahead(self, passage: Passage, cursor: KeyedCursor) -> bool:
+        """Whether the client may know something that Redis has yet to be told.
+
+        That is a new key, under ``observe``; or that HTTP has turned away the call with this id.
+        """
+        route, is_issued = passage.route, self._key.is_issued or self._key.kind == "session"
+        has_new_key = is_issued and route.key and not (self.rules.withholds or cursor.index)
+        if not (self._keyring.is_shared and (has_new_key or cursor.awaits(route.call))):
             return False
         passage.tries += 1
-        return bool(self._key.is_issued and passage.route.key) and passage.tries <= _LATE_KEY_TRIES
+        return passage.tries <= _TRIES_AHEAD
 
     def reject(self, side: Side, breach: Breach, message: Message) -> None:
         passage, cursor = message._passage, self.cursor_for(message)
         is_keyed = isinstance(cursor, KeyedCursor)
         if isinstance(cursor, KeyedCursor) and breach.reason in ("label", "assertion"):
             in_batch = message._control and message._control.batch_start is not None
-            if (cursor.awaits_outcome or self._may_have_late_key(passage, cursor)) and not (
+            if (cursor.awaits_outcome or self._may_be_ahead(passage, cursor)) and not (
                 passage.answers or in_batch or self._has_waited(passage)
             ):
                 self.put_back(side, message)
@@ -393,7 +409,7 @@ class RoutingJudge(Judge):
         super().reject(side, breach, message)
         self.cursor.violation = self.cursor.violation or cursor.violation
         if self.awaiting is STOPPED or self.rules.withholds or passage is None:
-            self.cursor.index += is_keyed
+            self.cursor.index += is_keyed and not self._keyring.policy.is_over_http
             return
         # It has gone on, and its answer will be no concern of the spec's.
         if passage.answers and isinstance(cursor, KeyedCursor):

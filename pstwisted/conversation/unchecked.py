@@ -2,6 +2,7 @@
 
 from pstwisted.conversation.link import Link
 from pstwisted.conversation.side import Side
+from pstwisted.managers.over.manager import OverHTTP
 from pstwisted.monitor.events import Unchecked
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Message
@@ -18,6 +19,8 @@ def refuse_unchecked(link: Link, side: Side, message: Message, why: str) -> None
     message.advice = "The monitor cannot check this call now, and has not passed it on. Try again."
     in_batch = message._control and message._control.batch_start is not None
     is_call = link.cursor.traits.answer_labels and not (in_batch or side.reader.body)
+    if isinstance(side.manager, OverHTTP) and not side.manager.socket:
+        is_call = is_call and message.answers is False
     refusal = side.manager.refusal(message, "label") if is_call else None
     if refusal is None:
         link.stop(Ending("error", detail=why))

@@ -17,7 +17,7 @@ from pstwisted.language.loader import load_bundled, no_spec, parse_spec
 from pstwisted.language.sorts import TEXT_SORTS
 from pstwisted.learning.exact import has_own_label, is_quotable, needs_quotes
 from pstwisted.learning.merging import Node, simplify
-from pstwisted.learning.pairing import PAIRING_KEYS, Exchange, in_turns, overlapped
+from pstwisted.learning.pairing import PAIRING_KEYS, Exchange, in_turns, overlapped, without_retried
 from pstwisted.learning.paths import infer_routes
 from pstwisted.learning.refit import refit
 from pstwisted.learning.shapes import Shape
@@ -58,9 +58,17 @@ class Draft:
         self.lacks_routes = False
         #: What makes a conversation, if that is known.
         self.key: str | None = None
+        self.is_over_http = False
 
     def add(self, record: Record) -> None:
         fields = record.fields
+        self.is_over_http |= "over" in fields
+        if self._manager is None and fields.get("protocol") in PROTOCOLS:
+            manager = self._manager = PROTOCOLS[fields["protocol"]]
+            if issubclass(manager, JSONLinesManager) and "label_field" in fields:
+                self._manager = manager.with_label_field(fields["label_field"])
+        if self.is_over_http and fields.get("aside") and fields.get("because") != "refused":
+            return
         if fields.get("farewell") or fields.get("fault", _NOTHING).get("reason") == "framing":
             self._over.add(record.session)
         if record.session in self._over or fields.get("refused"):
@@ -78,10 +86,6 @@ class Draft:
         if known != offered and (more := [x for x in offered if x not in known]):
             self._offered[label] = [*known[:-1], *more, known[-1]]
         self._had_spec &= "sorts" not in fields
-        if self._manager is None and fields.get("protocol") in PROTOCOLS:
-            manager = self._manager = PROTOCOLS[fields["protocol"]]
-            if issubclass(manager, JSONLinesManager) and "label_field" in fields:
-                self._manager = manager.with_label_field(fields["label_field"])
         kept = {key: fields[key] for key in PAIRING_KEYS if key in fields}
         kept |= {"request": sys.intern(request)} if (request := record.request) else {}
         session = sys.intern(record.session)
@@ -171,6 +175,7 @@ class Draft:
         ``routes`` are directives.
         """
         self._unify_spellings()
+        self._records = without_retried(self._records)
         is_http = self._manager is not None and issubclass(self._manager, HTTPManager)
         main, beside, root = self._merged(is_http)
         if not (root.edges or beside):
@@ -182,6 +187,7 @@ class Draft:
             f"# A draft to rename and tighten. Conversations that it was learnt from: {len(main)}.",
             "role client",
             *self._wire_format(),
+            *(["over http"] if self.is_over_http else []),
             *([f"conversation {self.key}"] if self.key else []),
             *routes,
             "method recent",

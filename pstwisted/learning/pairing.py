@@ -13,7 +13,33 @@ from pstwisted.traffic.trace import Record
 
 Exchange = list[Record]
 #: The keys of a record that are read here.
-PAIRING_KEYS = ("id", "answers", "cancels", "aside", "may_answer_nothing")
+PAIRING_KEYS = ("id", "answers", "cancels", "aside", "may_answer_nothing", "unanswered")
+
+
+def without_retried(records: list[Record]) -> list[Record]:
+    """Leave out each call that HTTP turned away, as with 401, if its label came again in its place.
+
+    A record with ``unanswered`` says that a call was turned away, and is left out too.
+    """
+    latest: dict[str, Record] = {}
+    turned_away: dict[str, Record] = {}
+    begun: defaultdict[str, list[Record]] = defaultdict(list)
+    retried = set()
+    for record in records:
+        session, call = record.session, latest.get(record.session)
+        if "unanswered" not in record.fields:
+            if (call := turned_away.pop(session, None)) and call.label == record.label:
+                retried.add(id(call))
+            latest[session] = record
+            begun[session] += [record] if len(begun[session]) < 2 else []
+        elif call and call.fields.get("id") == record.fields["unanswered"]:
+            turned_away[session] = call
+    # A conversation that was turned away at once is retried as a new one.
+    openers = {first.label for first, *rest in filter(None, begun.values()) if rest}
+    for session, call in turned_away.items():
+        if begun[session][0] is call and call.label in openers:
+            retried.add(id(call))
+    return [r for r in records if id(r) not in retried and "unanswered" not in r.fields]
 
 
 def _exchanges(records: list[Record]) -> list[Exchange]:

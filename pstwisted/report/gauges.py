@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from pstwisted.monitor.bus import Visit
 from pstwisted.monitor.events import Banned, BranchEvent, Event, SessionEnded, Unbanned, is_alarm
+from pstwisted.monitor.websocket import SocketCursor
 from pstwisted.stats.tally import ChoicePoint, Tally
 
 if TYPE_CHECKING:
@@ -166,8 +167,17 @@ class Gauges:
         keyring = self._factory._keyring
         latest = (cursor for rank in keyring._ranks for cursor in islice(reversed(rank), LISTED))
         listed = nlargest(LISTED, latest, key=lambda cursor: (bool(cursor.alarms), cursor.seen))
-        reading.open = keyring.size
-        reading.conversations = [_describe(cursor, cursor.seen, True) for cursor in listed]
+        links = self._factory.conversations.values()
+        sockets = [link for link in links if isinstance(link.judge.cursor, SocketCursor)]
+        reading.open = keyring.size + len(sockets)
+        described = [_describe(cursor, cursor.seen, True) for cursor in listed]
+        described += (
+            _describe(link.judge.cursor, link.started, _is_monitored(link))
+            for link in nlargest(LISTED, sockets, key=lambda link: bool(link.judge.cursor.alarms))
+        )
+        reading.conversations = nlargest(
+            LISTED, described, key=lambda each: (bool(each["warnings"]), each["started"])
+        )
         reading.standing = sum(map(len, self._warned.values()))
         warnings = (each for alarms in reversed(self._warned.values()) for each in alarms.values())
         reading.warnings = [*map(shown, islice(warnings, LISTED))]

@@ -160,7 +160,7 @@ class RedisKeyring(Keyring, Service):
         return None
 
     def pass_by(self, route: Route) -> Deferred[None] | None:
-        if route.issued and (route.cursor or route.key):
+        if route.issued and (route.cursor or route.key or self._has_fallbacks):
             session = (route.cursor or self.new_cursor()).session
             operation = self._finding("issue", route, session) | {"is_open": bool(route.cursor)}
             return self._issue(operation)

@@ -46,11 +46,16 @@ class Regrouping:
         """None says that it belongs to its connection, and to no conversation."""
         key, fields = self._policy.key, record.fields
         key = None if key and key.kind in ("session", "connection") else key
+        self._note_link(record)
         if "key" in fields and (key is None or fields["key"] == str(key)):
             self._links.add(str(fields.get("id")).rpartition("/")[0])
             return record
         if key is None:
             return None if record.session in self._links else record
+        if call := self._by_id.get((record.session, "client", fields.get("unanswered"))):
+            if fields.get("because") != "resumable":
+                del self._by_id[record.session, "client", fields["unanswered"]]
+            return _moved(record, call[0], key, unanswered=call[1])
         fault = fields.get("fault")
         if fault and "branch" not in fault and fault["reason"] in ("framing", "payload"):
             return None
@@ -70,9 +75,22 @@ class Regrouping:
             return self._request(record, labels, key)
         return _moved(record, call[0], key, id=call[1], answers=True) if call else None
 
+    def _note_link(self, record: Record) -> None:
+        if record.fields.get("over") == "http" and "key" not in record.fields:
+            self._links.add(record.session)
+
+    def is_of_link(self, record: Record) -> bool:
+        """For a record made under this policy: whether it belongs to no conversation."""
+        self._note_link(record)
+        key = self._policy.key
+        if key and key.kind == "session":
+            return record.session in self._links
+        return bool(key) and "key" not in record.fields
+
     @property
     def _only_answers(self) -> bool:
-        return issubclass(self._manager, HTTPManager) or bool(self._links)
+        has_calls = bool(self._manager._traits.answer_labels)
+        return issubclass(self._manager, HTTPManager) or bool(self._links and not has_calls)
 
     def _request(self, record: Record, labels: tuple[str, ...], key: Key) -> Record | None:
         policy, fields, id = self._policy, record.fields, record.fields.get("id")

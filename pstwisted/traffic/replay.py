@@ -1,5 +1,6 @@
 """Stepping recorded conversations through the core that the live monitor uses."""
 
+import math
 import sys
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Container, Iterable
@@ -70,6 +71,8 @@ class Replay:
         self.regrouping = Regrouping(self.policy, manager, timeout, path)
         #: The kind of key of each open conversation that has one.
         self._keys: dict[str, str] = {}
+        #: The open conversations that are WebSockets. They go on after any number of violations.
+        self._sockets: set[str] = set()
         #: The requests of those that were violations. Their answers are no concern of the spec's.
         self._slipped: set[tuple[str, object]] = set()
         #: Called with each offending message, and with those that follow a last violation.
@@ -114,6 +117,7 @@ class Replay:
             unfinished = "shutdown" if session in self.cut else f"{cursor.awaited}_closed"
             self._end(cursor, unfinished if cursor.is_unfinished else "completed")
         self._closed.pop(session, None)
+        self._sockets.discard(session)
 
     async def _take(self, record: Record) -> None:
         message, self.line = self._message(record), record.line
@@ -164,6 +168,8 @@ class Replay:
                 cursor.emit(SessionStarted, key=key)
                 if key:
                     self._keys[session] = key
+                elif record.fields.get("over") == "websocket":
+                    self._sockets.add(session)
             elif (length := self._closed[session]) is None:
                 return None
             else:
@@ -239,12 +245,13 @@ class Replay:
             cursor.violate(party, breach, None if is_unframed else message, fault.get("index"))
             if not breach.is_consequence:
                 self.on_unjudged(cursor.session, party, message)
+            most = math.inf if cursor.session in self._sockets else self._max_violations
             if isinstance(cursor, KeyedCursor):
                 if message.answers:
                     cursor.abandon((OTHER_PARTY[party], message.id))
                 elif message.id is not None and not record.fields.get("refused"):
                     self._slipped.add((cursor.session, message.id))
-            elif not cursor.can_go_on(party, breach, message, self._max_violations):
+            elif not cursor.can_go_on(party, breach, message, most):
                 self._end(cursor, "violation")
             elif not breach.is_stray:
                 withheld = bool(record.fields.get("refused"))

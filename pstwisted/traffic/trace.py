@@ -26,6 +26,7 @@ _OPTIONAL: dict[str, tuple[Any, str]] = {
     "key": (str, "text"),
     "pool": (str, "text"),
     "protocol": (str, "text"),
+    "over": (str, "text"),
     "label_field": (str, "text"),
     "request": (str, "text"),
     "id": (str | int, "text or a whole number"),

@@ -296,7 +296,8 @@ class OverHTTP(HTTPManager):
         return True
 
     def sketch(self, is_first: bool) -> dict[str, str | None]:
-        return self.inner.sketch(is_first)
+        carrier = "websocket" if self.socket else "http"
+        return self.inner.sketch(is_first) | {"over": carrier if is_first else None}
 
     def _spelt(self, label: str) -> str:
         return self.inner._spelt(label)

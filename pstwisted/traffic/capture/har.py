@@ -10,7 +10,8 @@ from typing import Any, TextIO
 from urllib.parse import quote, urlencode, urlsplit
 
 from pstwisted.errors import InputError, printable
-from pstwisted.language.directives import Party
+from pstwisted.language.directives import OTHER_PARTY, Party
+from pstwisted.managers.over import websocket
 from pstwisted.textfiles import repair
 from pstwisted.traffic.capture.files import LATEST
 from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
@@ -27,14 +28,17 @@ _ROUNDING = 0.001
 
 #: The head and the body of a request, and of its response.
 _Sent = list[tuple[Party, bytes | Missing]]
+#: A WebSocket's messages, each with its sender and its time.
+_Frames = list[tuple[Party, bytes, float]]
 
 
 def read_har(
-    file: TextIO, path: str, omissions: Omissions, overlaps: bool = False
+    file: TextIO, path: str, omissions: Omissions, overlaps: bool = False, has_frames: bool = False
 ) -> Iterator[Piece]:
     """The entries as they started. Those with one host and connection id are a flow.
 
-    With ``overlaps``, each entry is a flow, and its response comes at its own time.
+    With ``overlaps``, each entry is a flow, and its response comes at its own time. With
+    ``has_frames`` too, so do the messages of a WebSocket.
     """
     timed, time = [], 0.0
     for number, entry in enumerate(_entries(file, path), 1):
@@ -57,10 +61,11 @@ def read_har(
                 *(("client", each) for each in _request(request)),
                 *(("server", each) for each in _response(response, status, request)),
             ]
+            frames = [*_frames(entry)] if has_frames and status == 101 else []
         except ValueError as error:
             raise InputError(f"{path}: entry {number}: {printable(str(error))}") from None
         if overlaps:
-            timeline.add(Flow(None, *server), entry, sent, time, number)
+            timeline.add(Flow(None, *server), entry, sent, frames, time, number)
             continue
         key = (*server, str(entry.get("_connectionId") or entry.get("connection")))
         # What follows an upgrade is no longer HTTP, so it must have had a connection to itself.
@@ -76,18 +81,24 @@ class _Timeline:
 
     def __init__(self) -> None:
         #: Each flow with its entry's number, its bytes, and the time at which each party spoke.
-        self._exchanges: list[tuple[Flow, int, _Sent, dict[Party, float]]] = []
+        self._exchanges: list[tuple[Flow, int, _Sent, _Frames, dict[Party, float]]] = []
         #: By cookie, the times of the exchange that set it first.
         self._setters: dict[bytes, dict[Party, float]] = {}
 
     def add(
-        self, flow: Flow, entry: dict[str, Any], sent: _Sent, start: float, number: int
+        self,
+        flow: Flow,
+        entry: dict[str, Any],
+        sent: _Sent,
+        frames: _Frames,
+        start: float,
+        number: int,
     ) -> None:
         timings = entry.get("timings")
         asked = start + sum(_seconds(timings, each) for each in ("blocked", "dns", "connect"))
         answered = start + _seconds(entry, "time") - _seconds(timings, "receive") - _ROUNDING
         times: dict[Party, float] = {"client": asked, "server": max(asked, answered)}
-        self._exchanges.append((flow, number, sent, times))
+        self._exchanges.append((flow, number, sent, frames, times))
         request, response = sent[0][1], sent[2][1]
         assert isinstance(request, bytes) and isinstance(response, bytes)
         for cookie in b";".join(_COOKIES.findall(request)).split(b";"):
@@ -100,12 +111,28 @@ class _Timeline:
 
     def pieces(self) -> list[Piece]:
         pieces = []
-        for flow, number, sent, times in self._exchanges:
+        for flow, number, sent, frames, times in self._exchanges:
             pieces += [
                 Piece(flow, party, each, times[party], number) for party, each in sent if each
             ]
-            pieces.append(Piece(flow, "client", Mark.OVER, times["server"], number))
+            latest = times["server"]
+            for party, each, time in frames:
+                latest = max(latest, time)
+                pieces.append(Piece(flow, party, each, latest, number))
+            pieces.append(Piece(flow, "client", Mark.OVER, latest, number))
         return sorted(pieces, key=lambda piece: piece.time)
+
+
+def _frames(entry: dict[str, Any]) -> Iterator[tuple[Party, bytes, float]]:
+    """As Chromium saves them: whole and inflated, and in base64 if they are binary."""
+    for each in _part(entry, "_webSocketMessages", list, []):
+        party: Party = "client" if _part(each, "type", str) == "send" else "server"
+        opcode, data = _part(each, "opcode", int, 1), _part(each, "data", str, "")
+        time = _part(each, "time", int | float, 0)
+        if opcode in (1, 2):
+            content = _encoded(data) if opcode == 1 else base64.b64decode(data)
+            sent = websocket.frame(OTHER_PARTY[party], content, opcode == 1)
+            yield party, sent, time if 0 <= time < LATEST else 0
 
 
 def _seconds(holder: object, key: str) -> float:

@@ -25,6 +25,7 @@ from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Switched, Verifyin
 from pstwisted.errors import InputError
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.managers.bodies import CountedBody
+from pstwisted.managers.over.manager import OverHTTP
 from pstwisted.managers.registry import ManagerClass, new_manager
 from pstwisted.monitor.branchevents import bus_for
 from pstwisted.monitor.bus import Bus
@@ -178,6 +179,8 @@ class _Played:
     @property
     def is_held(self) -> bool:
         """Whether a request waits for an answer on another connection, and nothing is due here."""
+        if isinstance(reader := self._managers[0], OverHTTP):
+            return self.has_waiter and not (reader.sealed or reader.socket)
         return self.has_waiter and self.cursor.awaited == "client"
 
     @property
@@ -283,12 +286,15 @@ class Playback:
         self._waiting: dict[_Played, int] = {}
         if self.keyring:
             self.keyring.follow(policy, self.bus, managers[1]._traits, rules.limits)
+            self.keyring.takes_others = policy.is_over_http
             self.bus.observers.append(self._count_keyed)
 
     def _count_keyed(self, event: Event) -> None:
         if isinstance(event, SessionStarted) and event.key:
             self.conversations += 1
         elif isinstance(event, SessionEnded) and event.key:
+            # Over HTTP, a connection counts only what reaches no conversation.
+            self.messages += event.messages if self.policy.is_over_http else 0
             self.on_over(event.session)
 
     async def run(self, pieces: Iterable[Piece]) -> None:

@@ -131,11 +131,14 @@ class Selection:
         takes_all: bool = False,
     ) -> None:
         """With ``ports``, only those are taken. With ``takes_all``, all are of the protocol."""
+        manager = PROTOCOLS["http"] if policy.is_over_http else manager
         self._manager, self._omissions, self._host = manager, omissions, host
         self._spec = policy.spec
         self._opener = (
             "server"
             if manager._traits.greets
+            else "client"
+            if policy.is_over_http
             else policy.spec.entry.sender(policy.role) or "client"
         )
         self._is_told, self._takes_all = bool(ports), takes_all
