@@ -132,6 +132,8 @@ class Drafts(Case):
         for path in sorted(paths):
             spec = load_spec(path)
             protocol = spec.directives.protocol or "line"
+            if spec.directives.over == "http":  # The generated messages have no HTTP around them.
+                continue
             if protocol in traffic.PROTOCOLS and path.stem not in ("auth", "shop", "checkout"):
                 for seed in range(3):
                     drawn = [
