@@ -173,7 +173,7 @@ def simulate(
         transcript = bench.run(peer if client is None else driven, max_messages, which)
         endings[transcript.outcome.reason] += 1
     policy = bench.factory.policy
-    counts = {f"{b.state.name}:{b.label}": policy.totals[b.id] for b in policy.spec.branches}
+    counts = {f"{b.state.name}:{b.label}": policy.totals[b.id] for b in policy.spec.counted}
     return Coverage(counts, dict(endings))
 
 

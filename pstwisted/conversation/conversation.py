@@ -28,6 +28,7 @@ from pstwisted.conversation.keyring import Keyring
 from pstwisted.conversation.mirror import Mirror
 from pstwisted.conversation.settings import Outcome, Settings
 from pstwisted.conversation.side import Side
+from pstwisted.conversation.timekeeper import Timekeeper
 from pstwisted.conversation.waits import LOOSE_ENDS
 from pstwisted.errors import printable
 from pstwisted.managers.base import ConnectionManager
@@ -97,6 +98,11 @@ class Conversation:
         self.judge.count_soon = partial(settings.batches.soon, self._count)
         self.forwarder: Forwarder = Gate(self) if withholds else Mirror(self)
         self.client.on_change, self.server.on_change = self._client_changed, self._server_changed
+        is_timed = (keyring or cursor).policy.spec.is_timed
+        self._timekeeper = Timekeeper(self, self._is_judging) if is_timed else None
+
+    def _is_judging(self) -> bool:
+        return self.stage is OPEN and not self.ending and self.forwarder.is_judging
 
     def _withholds(self, client: ConnectionManager, translates: bool) -> bool:
         """Only bytes can be relayed. With no spec, there is nothing to withhold them for."""
@@ -192,6 +198,9 @@ class Conversation:
             self._failed(Failure())
         if not self.ending:
             self.stage, self.is_ready = OPEN, True
+            if self._timekeeper:
+                self.cursor.start_clock()
+                self._timekeeper.look()
             self.wake()
 
     def _failed(self, failure: Failure) -> None:
@@ -247,6 +256,8 @@ class Conversation:
                         self.crash(Failure())
                 if self.ending:
                     self._wind_up(self.ending)
+                elif self._timekeeper:
+                    self._timekeeper.update()
                 self._charge()
         finally:
             self._busy = False
@@ -268,6 +279,17 @@ class Conversation:
             self._busy = False
         if self._again:
             self.wake()
+
+    def check_time(self) -> None:
+        """As in `wake`, an observer may end the conversation."""
+        self._busy = True
+        try:
+            self.judge.check_time()
+        except Exception:
+            self._failed(Failure())
+        finally:
+            self._busy = False
+        self.wake()
 
     def _charge(self) -> None:
         """Tell the budget how much it holds."""
@@ -319,6 +341,10 @@ class Conversation:
         self.server.tick(now)
         if self.ending:
             return
+        if self._timekeeper:
+            self._timekeeper.tick()
+            if self.ending:
+                return
         if self._next_settings:
             self._follow(self._next_settings)
         if self.is_ready and self.forwarder.is_judging:
@@ -350,17 +376,22 @@ class Conversation:
             connection.on_change = connection.on_stall = nothing
         self.judge.release()
         del self.forwarder
+        if self.cursor.clocks:
+            self._timekeeper = self.cursor.clocks.on_soon = None
 
     def _finish(self, ending: Ending) -> None:
         if self._starting:
             self._starting.cancel()
         undelivered, cursor = self.forwarder.finish(ending), self.cursor
+        if self._timekeeper:
+            self._timekeeper.stop()
+        reason = cursor.stop(ending.reason)
+        if cursor.left_warned and self.judge.rules.closes_on_warning:
+            self.judge.enforcement.closes(cursor, cursor.left_warned)
         alarms = tuple(cursor.alarms.values())
-        self._outcome = Outcome(
-            ending.reason, cursor.index, cursor.violation, alarms, self._failure
-        )
+        self._outcome = Outcome(reason, cursor.index, cursor.violation, alarms, self._failure)
         cursor.end(
-            ending.reason, limit=ending.limit, detail=ending.detail, undelivered=undelivered or None
+            reason, limit=ending.limit, detail=ending.detail, undelivered=undelivered or None
         )
         self._close(self.client, self.judge.client, ending)
         self._close(self.server, self.judge.server, ending)

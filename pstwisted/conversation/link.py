@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -64,6 +65,10 @@ class Link:
             cursor.recorder = Recorder(
                 cursor.policy, cursor.bus, cursor.session, cursor.client, sketches
             )
+            cursor.recorder.times = cursor.record_times if cursor.clocks else None
+        if cursor.policy.spec.has_least_times:
+            for side in (self.client, self.server):
+                side.note_arrivals(cursor.real_time)
         #: What is under way. With None, there are only the parties' next messages to read.
         self.awaiting: Wait | None = LOOSE_ENDS
         self.is_running = False
@@ -115,6 +120,19 @@ class Link:
         elif now - self._held_since[1] >= self.rules.limits.early_timeout:
             self._said_held = True
             self.cursor.emit(Held, party=side.party, choice=self.cursor.state.name)
+
+    def time_left(self) -> float:
+        """Seconds until `check_time` has something to do."""
+        return self.cursor.time_left() if self.cursor.clocks else math.inf
+
+    def check_time(self) -> None:
+        """Stop, if a party has missed a deadline."""
+        if party := self.cursor.check_time():
+            exchanges = self.cursor.exchanges
+            calls = (
+                [id for sender, id in exchanges.pending if sender == "client"] if exchanges else []
+            )
+            self.stop(Ending("violation", party, is_late=True, calls=tuple(calls)))
 
     def resume(self) -> None:
         """Read on inside TLS. Whatever came before the handshake could have been injected."""

@@ -36,11 +36,12 @@ class Mirror(Forwarder):
         self._copied = 0
         settings = owner.settings
         # Terminating TLS and closing on a warning both have to happen at the very message.
-        # So does a step in a conversation that other links share.
+        # So does a step that is timed, or in a conversation that other links share.
         at_once = (
             settings.tls
             or self.judge.rules.closes_on_warning
             or isinstance(self.judge, RoutingJudge)
+            or self.judge.cursor.clocks
         )
         self._most_copied = -1 if at_once else _BATCH_SIZE
         #: How many pieces have gone on.
@@ -150,6 +151,7 @@ class Mirror(Forwarder):
         if self.is_judging and not self.owner.ending:
             self.is_judging = False
             super().finish(Ending(reason))
+            self.owner.cursor.stop("violation" if reason == "violation" else "shutdown")
             self.owner.cursor.emit(MonitoringStopped, reason=reason, limit=limit, detail=detail)
 
     def failed(self, failure: Failure) -> None:

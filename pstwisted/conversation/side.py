@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Generic, TypeVar
 
 from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.python.failure import Failure
 
+from pstwisted.conversation.arrivals import Arrivals
 from pstwisted.language.automaton import Branch
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.monitor.message import ConversationClosed, Message
@@ -101,6 +102,7 @@ is_built_in: Callable[[type], bool] = lru_cache(maxsize=64)(_is_built_in)
 
 class Side:
     other: Side
+    _arrivals: Arrivals | None = None
 
     def __init__(self, manager: ConnectionManager, wake: Callable[[], object]) -> None:
         self.manager, self.party = manager, manager.party
@@ -109,7 +111,7 @@ class Side:
         overrides = kind.receive is not ConnectionManager.receive
         self.receiver = Receiver(manager, wake) if overrides else None
         #: Gives its next message. This may raise what the manager does.
-        self.poll = (self.receiver or self.reader).poll
+        self.poll: Callable[[], Message | None] = (self.receiver or self.reader).poll
         #: How many bytes it may have sent ahead without that needing a look. A farewell would.
         limits, has_farewells = manager.limits, self.party == "server" or not is_built_in(kind)
         share = limits.max_buffered // limits.max_connections // 4
@@ -124,7 +126,13 @@ class Side:
     def feed(self) -> Callable[[bytes], None]:
         """What takes the party's bytes."""
         overrides = type(self.manager).dataReceived is not ConnectionManager.dataReceived
-        return self.manager.dataReceived if overrides else self.reader.feed
+        feed = self.manager.dataReceived if overrides else self.reader.feed
+        return partial(self._arrivals.feed, feed) if self._arrivals else feed
+
+    def note_arrivals(self, now: Callable[[], float | None]) -> None:
+        """From now on, say of each message when it came, however long it then waited."""
+        self._arrivals = Arrivals(self.reader, now)
+        self.poll = partial(self._arrivals.poll, self.poll)
 
     def has_loose_ends(self) -> bool:
         """Whether anything of the party's needs more than polling its reader when it has bytes."""
@@ -150,7 +158,7 @@ class Side:
     def release(self) -> None:
         """Break its reference cycles."""
         del self.other, self.poll
-        self.receiver = None
+        self.receiver = self._arrivals = None
         if is_built_in(
             type(self.manager)
         ):  # A subclass may still have a timer that looks at its peer.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +15,7 @@ from pstwisted.language.labels import fold, written
 from pstwisted.language.probability import Probability
 from pstwisted.language.sorts import Sort
 from pstwisted.language.source import Place, Source
+from pstwisted.language.timing import TimeLimit
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,10 +38,10 @@ class Param:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Branch:
-    """One message that a state allows."""
+    """One message that a state allows; or something else that is counted as one would be."""
 
-    id: int  #: Its index in `Spec.branches`.
-    position: int  #: Its index in `State.branches`.
+    id: int  #: Its index in `Spec.counted`.
+    position: int  #: Its index in `State.choices`.
     label: str
     params: tuple[Param, ...]
     names: tuple[str, ...]  #: Those of its ``params``.
@@ -61,6 +63,16 @@ class Branch:
     place: Place = field(repr=False)
     #: The offsets of its probability bracket; an empty span where one would go.
     probability_span: tuple[int, int] = field(repr=False)
+    #: Its deadline, its least time, and the time within which a share of it comes.
+    within: TimeLimit | None = None
+    after: TimeLimit | None = None
+    rate: TimeLimit | None = None
+    #: With a ``rate``: a choice point whose two branches count it as in time, and as late.
+    latency: State | None = field(default=None, repr=False)
+
+    @property
+    def time_limits(self) -> list[TimeLimit]:
+        return [*filter(None, (self.after, self.within, self.rate))]
 
     def __str__(self) -> str:
         return f"{written(self.label)}({', '.join(map(str, self.params))})"
@@ -78,6 +90,17 @@ class State:
     live: frozenset[str] = field(default=frozenset(), repr=False)
     branches: tuple[Branch, ...] = field(default=(), repr=False)
     by_label: Mapping[str, Branch] = field(default_factory=dict, repr=False)
+
+    #: Its ``end`` branch, by which the party whose choice it is may leave.
+    leaving: Branch | None = field(default=None, repr=False)
+    #: Whether a branch has a time limit, and the fewest seconds after which one can pass.
+    is_timed: bool = field(default=False, repr=False)
+    soonest: float = field(default=math.inf, repr=False)
+
+    @property
+    def choices(self) -> tuple[Branch, ...]:
+        """Its branches, then its ``end`` branch."""
+        return (*self.branches, self.leaving) if self.leaving else self.branches
 
     def branch_for(self, labels: tuple[str, ...]) -> Branch | None:
         """The branch of the first of a message's labels that has one."""
@@ -132,9 +155,37 @@ class Spec:
         return tuple(branch for state in self.states for branch in state.branches)
 
     @cached_property
+    def latencies(self) -> tuple[State, ...]:
+        return tuple(branch.latency for branch in self.branches if branch.latency)
+
+    @cached_property
+    def counted(self) -> tuple[Branch, ...]:
+        """Its messages' branches, then its ``end`` branches, then those of `latencies`."""
+        leavings = (state.leaving for state in self.states if state.leaving)
+        return (*self.branches, *leavings, *(b for s in self.latencies for b in s.branches))
+
+    @cached_property
+    def is_timed(self) -> bool:
+        return any(state.is_timed for state in self.states)
+
+    @cached_property
+    def has_least_times(self) -> bool:
+        return any(branch.after for branch in self.branches)
+
+    @cached_property
+    def marked(self) -> frozenset[str]:
+        """The labels that a ``since`` names."""
+        return frozenset(t.since for b in self.counted for t in b.time_limits if t.since)
+
+    @cached_property
+    def minds_stops(self) -> bool:
+        """Whether it matters when a conversation stops, or who left it."""
+        return self.is_timed or self.directives.complete or any(s.leaving for s in self.states)
+
+    @cached_property
     def checked(self) -> tuple[Branch, ...]:
         """The branches that have a probability."""
-        return tuple(branch for branch in self.branches if branch.probability)
+        return tuple(branch for branch in self.counted if branch.probability)
 
     @cached_property
     def labels(self) -> frozenset[str]:
@@ -175,8 +226,8 @@ class Spec:
     def fingerprint(self) -> str:
         """Identifies states, labels and probabilities; comments and layout do not change it."""
         shape = [
-            (state.sends, [(b.label, str(b.probability), b.next.id) for b in state.branches])
-            for state in self.states
+            (state.sends, [(b.label, str(b.probability), b.next.id) for b in state.choices])
+            for state in (*self.states, *self.latencies)
         ]
         starts = "".join(f" {state.id}" for state in self.anytime)
         return hashlib.sha256(f"{shape!r}{starts}".encode()).hexdigest()[:16]

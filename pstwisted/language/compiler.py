@@ -1,8 +1,9 @@
 """From text to automaton, refusing what is not well formed."""
 
+import math
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from pstwisted.errors import did_you_mean
 from pstwisted.language.assertions import Assertion
@@ -25,6 +26,8 @@ from pstwisted.language.sortcheck import check_assertions
 from pstwisted.language.sorts import SORTS, TEXT_SORTS, Sort
 from pstwisted.language.source import Source, SpecError
 from pstwisted.language.syntax import Action, Choice, Definition, End, Parameter, Word
+from pstwisted.language.timecheck import check_times
+from pstwisted.language.timing import TimeLimit, is_time_limit, parse_time_limit
 
 MAX_NESTING = 200
 
@@ -37,6 +40,8 @@ class _Brackets:
     probability: Probability | None = None
     assertion: Assertion | None = None
     meaning: str | None = None
+    #: By their kind.
+    times: dict[str, TimeLimit] = field(default_factory=dict)
 
 
 def compile_spec(source: Source, max_nesting: int = MAX_NESTING) -> Spec:
@@ -137,8 +142,14 @@ class _Compiler:
                 )
             _distinct([name for name, *_ in action.params], "payload", "message")
             self.brackets[action] = self.read_brackets(action)
-        _distinct([action.label for action in choice.actions], "label", "choice")
-        check_sum([self.brackets[a].probability for a in choice.actions], choice.opener.place)
+        actions = [*choice.actions, *filter(None, [choice.leaving])]
+        if choice.leaving:
+            found = self.brackets[choice.leaving] = self.read_brackets(choice.leaving)
+            if found.assertion or found.times.keys() - {"within"}:
+                problem = "end takes only a probability, a deadline and a description: end[*,0.1]"
+                raise SpecError(choice.leaving.label.place, problem)
+        _distinct([action.label for action in actions], "label", "choice")
+        check_sum([self.brackets[a].probability for a in actions], choice.opener.place)
 
     def read_brackets(self, action: Action) -> _Brackets:
         found = _Brackets((action.end, action.end))
@@ -148,6 +159,11 @@ class _Compiler:
                     raise SpecError(bracket.place, "a branch has one probability; remove this one")
                 found.span = (bracket.place.offset, bracket.end)
                 found.probability = parse_probability(bracket)
+            elif is_time_limit(bracket, self.declared):
+                limit = parse_time_limit(bracket)
+                if found.times.setdefault(limit.kind, limit) is not limit:
+                    problem = f"this branch has {found.times[limit.kind]} already; remove one"
+                    raise SpecError(bracket.place, problem)
             elif re.fullmatch(STRING, words := bracket.text[1:-1].strip()):
                 if found.meaning is not None:
                     raise SpecError(bracket.place, "a branch has one description; remove this one")
@@ -201,7 +217,15 @@ class _Compiler:
             object.__setattr__(states[choice], "branches", branches)
             object.__setattr__(states[choice], "by_label", {b.label: b for b in branches})
         ordered = tuple(states[choice] for choice in choices)
+        for choice in choices:
+            if choice.leaving:
+                state = states[choice]
+                leaving = self.branch(first, len(state.branches), choice.leaving, state, states)
+                object.__setattr__(state, "leaving", leaving)
+                first += 1
+        _add_times(ordered, first)
         anytime = tuple(states[choice] for choice in self.anytime)
+        check_times(ordered, [*ordered[:1], *anytime])
         check_assertions(ordered, [*ordered[:1], *anytime])
         self.check_secrets()
         self.mention_backtracking(ordered)
@@ -251,6 +275,9 @@ class _Compiler:
             next=states[self.resolver.resolve(action.then)],
             place=action.direction.place,
             probability_span=brackets.span,
+            within=brackets.times.get("within"),
+            after=brackets.times.get("after"),
+            rate=brackets.times.get("rate"),
         )
 
     def param(self, written: Parameter, asserted: bool) -> Param:
@@ -284,6 +311,43 @@ class _Compiler:
             if name not in self.declared:
                 problem = f"no payload is named {name}{did_you_mean(name, self.declared)}"
                 raise SpecError(self.directives.places["secret"], problem)
+
+
+def _add_times(states: tuple[State, ...], first: int) -> None:
+    """``first`` is the id of the first branch that counts latency."""
+    for state in states:
+        limits = [limit for branch in state.choices for limit in branch.time_limits]
+        times = (0 if each.since else each.seconds for each in limits if each.kind != "after")
+        object.__setattr__(state, "is_timed", bool(limits))
+        object.__setattr__(state, "soonest", min(times, default=math.inf))
+    rated = (branch for state in states for branch in state.branches if branch.rate)
+    for number, branch in enumerate(rated):
+        latency = _latency(branch, len(states) + 1 + number, first + 2 * number)
+        object.__setattr__(branch, "latency", latency)
+
+
+def _latency(branch: Branch, id: int, first: int) -> State:
+    rate, name = branch.rate, f"{branch.state.name}:{branch.label}"
+    assert rate and rate.share
+    state = State(id, name, branch.state.sends, rate.place)
+    in_time = replace(
+        branch,
+        id=first,
+        position=0,
+        label=f"{branch.label} {rate.words}",
+        probability=Probability(rate.share, too_often=False),
+        state=state,
+        place=rate.place,
+        probability_span=rate.span,
+        within=None,
+        after=None,
+        rate=None,
+    )
+    late = replace(
+        in_time, id=first + 1, position=1, label=f"{branch.label} late", probability=None
+    )
+    object.__setattr__(state, "branches", (in_time, late))
+    return state
 
 
 def _distinct(words: list[Word], kind: str, whole: str) -> None:

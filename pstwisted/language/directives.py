@@ -32,6 +32,7 @@ _KNOWN = [
     "anytime",
     "allow",
     "forbid",
+    "complete",
 ]
 #: The protocol that each directive of the wire format is for.
 _PROTOCOL_OF = {
@@ -47,6 +48,7 @@ _FREE_TEXT = re.compile(
 )
 #: A definition may have one of these names, so they are directives only if no ``=`` follows.
 _RULE = re.compile(r"(allow|forbid)(?!\w)(?!(?:\s|(?:#|//).*)*=)[^\S\n]*")
+_COMPLETE = re.compile(r"complete(?!\w)(?!(?:\s|(?:#|//).*)*=)[^\S\n]*(?:(?=#|//|\n|\Z)()|)")
 _LISTED = re.compile(rf"({NAME}|{QUOTED})[^\S\n]*(?:(,\s*)|(?=#|//|\n|\Z))")
 _DIRECTIVE = re.compile(rf"({NAME}(?:-\w+)?)[^\S\n]+([\w.][^\n#/=(){{}}!?]*)(?=#|//|\n|\Z)")
 
@@ -72,6 +74,8 @@ class Directives:
     #: The definitions whose first messages may come in any state.
     anytime: tuple[Word, ...] = ()
     allows_others: bool = False
+    #: Stopping anywhere but at an ``end`` is a violation.
+    complete: bool = False
     forbid: tuple[Word, ...] = ()
 
 
@@ -94,6 +98,12 @@ def parse_directives(source: Source) -> tuple[Directives, int]:
         if rule := _RULE.match(source.text, offset):
             places.setdefault(rule[1], Place(source, offset))
             offset = (_allow if rule[1] == "allow" else _forbid)(source, rule.end(), values)
+            continue
+        if complete := _COMPLETE.match(source.text, offset):
+            if complete[1] is None:
+                raise SpecError(Place(source, complete.end()), "complete stands alone on its line")
+            values["complete"], places["complete"] = True, Place(source, offset)
+            offset = complete.end()
             continue
         line = _FREE_TEXT.match(source.text, offset) or _DIRECTIVE.match(source.text, offset)
         if line is None or line[1] == "rec":

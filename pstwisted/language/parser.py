@@ -60,13 +60,13 @@ class _SpecGrammar(Grammar):
         return token
 
     @rule("""definitions : definition
-             actions : action
+             actions : branch
              params : param""")
     def p_first(self, p: Any) -> None:
         p[0] = [p[1]]
 
     @rule("""definitions : definitions definition
-             actions : actions ',' action
+             actions : actions ',' branch
              params : params ',' param
              brackets : brackets BRACKET""")
     def p_next(self, p: Any) -> None:
@@ -90,7 +90,17 @@ class _SpecGrammar(Grammar):
                   | '+' '{' actions ',' '}'
                   | '&' '{' actions ',' '}'""")
     def p_choice(self, p: Any) -> None:
-        p[0] = Choice(p[1], p[3])
+        actions = [each for each in p[3] if each.direction is not each.label]
+        leavings = [each for each in p[3] if each.direction is each.label]
+        if len(leavings) > 1:
+            raise SpecError(leavings[1].label.place, "this choice has an end; remove one")
+        if not actions:
+            raise SpecError(p[1].place, "a choice needs a message; for none, write just: end")
+        p[0] = Choice(p[1], actions, *leavings)
+
+    @rule("branch : END brackets")
+    def p_leaving(self, p: Any) -> None:
+        p[0] = Action(p[1], p[1], [], p[1].end, p[2], End())
 
     @rule("type : REC NAME '.' type")
     def p_rec(self, p: Any) -> None:
@@ -132,6 +142,7 @@ class _SpecGrammar(Grammar):
         p[0] = unquoted(p[1])
 
     @rule("""label : word
+             branch : action
              word : NAME
                   | REC
                   | END""")

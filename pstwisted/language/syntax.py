@@ -44,6 +44,8 @@ class Choice:
 
     opener: Word
     actions: list[Action]
+    #: Its ``end`` branch, as a message with that label and no direction of its own.
+    leaving: Action | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,8 @@ def reason_text(ending: Ending) -> str:
         return "Unusual traffic"
     if ending.limit == "ban":
         return "Banned for unusual traffic, try again later"
+    if ending.is_late:
+        return f"Deadline missed by the {ending.party}"
     if ending.detail == PlainTextExpected.TEXT:
         return PlainTextExpected.TEXT
     text = _REASONS.get(ending.reason, "Service not available")

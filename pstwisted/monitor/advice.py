@@ -22,6 +22,8 @@ def advice(cursor: Position, breach: Breach, message: Message, spelt: Callable[[
         text = f"{name} lacks a value, or has one that is not valid"
     elif breach.reason == "assertion":
         text = f"{name} is not allowed with these values"
+    elif breach.reason == "time":
+        text = f"{name} has come too soon or too late"
     elif cursor.possibilities:
         text = f"{name} is not allowed while an earlier call's outcome is unknown"
     elif first := label and _way_to(cursor, state, label):

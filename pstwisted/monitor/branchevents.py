@@ -18,7 +18,7 @@ def branch_event(
     policy: Policy, point: ChoicePoint, tally: Tally, position: int, pool: str, **context: Any
 ) -> BranchEvent:
     """``context`` has the conversation's ``session``, ``client``, ``time`` and ``index``."""
-    branch, status = point.state.branches[position], tally.statuses[position]
+    branch, status = point.branches[position], tally.statuses[position]
     assert branch.probability is not None
     low, high = point.bounds(tally, position)
     kind = _KINDS.get(status, Verdict)

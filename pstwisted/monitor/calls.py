@@ -9,14 +9,14 @@ from __future__ import annotations
 from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.monitor.exchanges import Exchange, Exchanges
+from pstwisted.monitor.leaving import Leaving
 from pstwisted.monitor.message import Message
-from pstwisted.monitor.position import Position
 from pstwisted.monitor.steps import UNJUDGED, Step
 from pstwisted.monitor.traits import Reply
 from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
 
 
-class Calls(Position):
+class Calls(Leaving):
     @property
     def _open_exchanges(self) -> Exchanges:
         assert self.exchanges

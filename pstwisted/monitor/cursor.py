@@ -35,6 +35,9 @@ class Cursor(Others):
             step = self._without_branch(party, message, may_wait)
         if message.fault and step:
             raise Breach("framing", message.fault, step.branch)
+        if self.clocks and step:
+            for each in (step, *step.others):
+                self._require_timely(message, each)
         return step
 
     def advance(self, party: Party, message: Message, step: Step) -> None:
@@ -46,6 +49,8 @@ class Cursor(Others):
             self._advance_calls(party, message, step)
         else:
             self._advance_main(step)
+        if self.clocks:
+            self._time_step(party, message, step)
 
     def follow(self, party: Party, message: Message, is_one_way: bool) -> None:
         """Keep in step with a message that another cursor has judged, counted and recorded."""

@@ -14,7 +14,7 @@ from pstwisted.stats.tally import is_too_often
 
 FORMAT_VERSION = 1
 
-VIOLATION_REASONS = ("label", "payload", "assertion", "framing", "forbidden")
+VIOLATION_REASONS = ("label", "payload", "assertion", "framing", "forbidden", "time", "unfinished")
 STOP_REASONS = ("tls", "upgrade", "violation", "limit", "error")
 END_REASONS = (
     "completed",
@@ -243,6 +243,12 @@ class Violation(Event):
     request: str | None = None
 
     def describe(self) -> str:
+        if self.got is None and self.reason in ("time", "unfinished"):
+            what = "is late" if self.reason == "time" else "has not finished"
+            where = f"({self.reason}, {self.place})"
+            return (
+                f"violation at message {self.index}: the {self.party} {what}: {self.detail} {where}"
+            )
         quoted = f" {self.quote}" if self.quote else ""
         if self.request:
             quoted += f" {'in' if self.party == 'client' else 'in answer to'} {self.request}"

@@ -14,6 +14,7 @@ from typing import TypeAlias
 
 from pstwisted.language.automaton import State
 from pstwisted.language.directives import OTHER_PARTY, Party
+from pstwisted.monitor.clocks import Stamp
 from pstwisted.monitor.message import LimitExceeded, Message
 from pstwisted.monitor.variables import NO_VARIABLES, Variables
 
@@ -39,6 +40,9 @@ class Exchange:
     #: If it holds the main state: that state and its variables before the request, and its index.
     before: tuple[State, Variables] | None = None
     opened: int = 0
+    #: From when its next message is timed, and whether that has been counted as late.
+    stamp: Stamp | None = None
+    is_counted: bool = False
 
 
 class Exchanges:

@@ -89,6 +89,13 @@ class History:
         self._remember(branches)
         return tally
 
+    def count_aside(self, branch: Branch) -> Tally | None:
+        """Count a branch that is no message: a party's leaving, or a message's latency."""
+        self.catch_up()
+        self.policy.totals[branch.id] += 1
+        point = self.policy.points[branch.state.id]
+        return self._visit(point, branch.position, self.index) if point else None
+
     def _remember(self, branches: Iterable[Branch | None]) -> None:
         self.recent = [*self.recent, *filter(None, branches)][-_RECENT:]
 
@@ -108,7 +115,7 @@ class History:
         """A branch that is warned about, and that this step took further in that direction."""
         point = self.policy.points[branch.state.id]
         position = point.deepened(tally, branch.position) if point and tally else None
-        return None if position is None else branch.state.branches[position]
+        return None if position is None else branch.state.choices[position]
 
     def join_pool(self, message: Message, branch: Branch, stands_alone: bool) -> bool:
         """Under ``by:NAME``, count from now on for the value that the message gives, if any.
@@ -142,7 +149,7 @@ class History:
         return branch_event(self.policy, point, tally, at, pool, **context)
 
     def _report(self, point: ChoicePoint, pool: str, index: int, tally: Tally, at: int) -> None:
-        branch = point.state.branches[at]
+        branch = point.branches[at]
         time = self.recorder.time_of(index) if self.recorder else None
         event = self._event(point, tally, at, pool, index, self.time() if time is None else time)
         self.bus.emit(event)

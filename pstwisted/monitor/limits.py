@@ -1,5 +1,6 @@
 """Every bound on a conversation. Each field has a flag of the same name."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
 
 from pstwisted.errors import InputError
@@ -52,6 +53,9 @@ class Ending:
     party: str | None = None
     limit: str | None = None
     detail: str | None = None
+    #: The party has missed a deadline; and the ids of the client's calls that have no answer.
+    is_late: bool = False
+    calls: tuple[Hashable, ...] = ()
 
 
 BANNED = Ending("limit", "client", "ban")

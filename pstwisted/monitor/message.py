@@ -220,6 +220,8 @@ class Message:
     fault: str | None = None
     #: It began to arrive before its sender's turn.
     early = False
+    #: When it came, if the spec has an ``after``.
+    _came: float | None = None
     _control: Control | None = None
 
     #: What pairs a request with its answer, and which of them this is, if the protocol says.

@@ -120,6 +120,8 @@ class Outcomes(Calls):
         call = exchanges and (exchanges.pending.get(key) or exchanges.cancelled.get(key))
         if not (exchanges and call):
             return
+        if because != "refused":
+            self.give_up_waiting(call=call)
         if call is exchanges.holder:
             self.release_holder()
         if because == "resumable":
@@ -147,6 +149,8 @@ class Outcomes(Calls):
         """See to what a message that has just passed says about calls."""
         exchanges, caller = self._open_exchanges, OTHER_PARTY[party]
         if news.cancels is not None:
+            if self.clocks and (withdrawn := exchanges.pending.get((party, news.cancels))):
+                self.give_up_waiting(call=withdrawn)
             for cancelled in exchanges.cancel(party, news.cancels):
                 self._cancel(party, cancelled)
         if news.unanswered is not None:

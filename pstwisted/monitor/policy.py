@@ -148,7 +148,7 @@ class Policy:
         self.points = choice_points(spec, self.method)
         self.points_by_key = {point.key: point for point in self.points if point}
         #: By branch id, how often it was taken in all conversations.
-        self.totals = [0] * len(spec.branches)
+        self.totals = [0] * len(spec.counted)
         #: By state id, whose turn it is.
         self.senders = [state.sender(self.role) for state in (*spec.states, spec.end)]
         beside = {state for entry in spec.anytime for state in entry.reachable()}

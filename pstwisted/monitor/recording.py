@@ -18,7 +18,7 @@ from pstwisted.monitor import payloads
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import rfc3339
 from pstwisted.monitor.gaps import gap_mark
-from pstwisted.monitor.jsonlines import members
+from pstwisted.monitor.jsonlines import json_line, members
 from pstwisted.monitor.message import Ambiguous, Body, Fields, Message
 from pstwisted.monitor.policy import Policy
 from pstwisted.monitor.variables import Breach
@@ -62,6 +62,7 @@ class Recorder:
         "_session",
         "_sketch",
         "_whose",
+        "times",
     )
 
     def __init__(
@@ -79,6 +80,8 @@ class Recorder:
         """
         self._policy, self._bus, self._sketch = policy, bus, sketch
         self._noted: list[_Noted] = []
+        #: Gives what a timed spec needs in a message's record.
+        self.times: Callable[[Message], dict[str, Any]] | None = None
         self._held: tuple[_Heading, dict[str, Any], float | None] | None = None
         self._whose, self._key = (session, client), key
         # What all of its lines share is encoded once.
@@ -101,6 +104,8 @@ class Recorder:
         if index <= 1 or self._policy.spec.is_blank:
             sketch = self._sketch[party](index <= 1)
             more = {key: value for key, value in sketch.items() if value} | (more or {})
+        if self.times:
+            more = self.times(message) | (more or {})
         self._noted.append((party, message, branch, index, pool, time, more))
 
     def time_of(self, index: int) -> float | None:
@@ -137,6 +142,17 @@ class Recorder:
                 if isinstance(value, Body):
                     values[name] = value.length
             self._tell(*held)
+
+    def close(self, reason: str, time: float | None, more: dict[str, Any]) -> None:
+        """Say how and when the conversation stopped."""
+        self.catch_up()
+        self.flush()
+        record = {"session": self._whose[0], "ended": reason, **more}
+        record |= {"key": self._key} if self._key else {}
+        record |= {} if time is None else {"time": rfc3339(time)}
+        if write := self._bus.trace_writer:
+            self._bus.tell([write], json_line(record))
+        self._bus.tell(self._bus.recorders, record)
 
     def _tell(self, heading: _Heading, details: dict[str, Any], time: float | None) -> None:
         bus, write = self._bus, self._bus.trace_writer

@@ -102,7 +102,7 @@ class Board:
         redis = [reading.redis_up for reading in readings if reading.redis_up is not None]
         return Reading(
             spec.fingerprint,
-            [sum(reading.totals[branch.id] for reading in current) for branch in spec.branches],
+            [sum(reading.totals[branch.id] for reading in current) for branch in spec.counted],
             dict(sum((Counter(reading.dropped) for reading in readings), Counter())),
             sum(reading.open for reading in readings),
             sum(reading.unmonitored for reading in readings),

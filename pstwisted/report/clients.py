@@ -142,8 +142,8 @@ class Clients:
         counts = [
             {
                 "choice": point.state.name,
-                "label": point.state.branches[at].label,
-                "bracket": str(point.state.branches[at].probability),
+                "label": point.branches[at].label,
+                "bracket": str(point.branches[at].probability),
                 "count": tally.counts[at],
                 "trials": tally.trials,
                 "warned": tally.suspect(at),

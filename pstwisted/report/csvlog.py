@@ -30,7 +30,7 @@ def row_writer(write: Callable[[str, str], object]) -> Callable[[Visit], None]:
         state, trials = point.state, tally.trials
         tail = f"{trials},{state.name},{latest[2]},{index}\n"
         for position in point.tests:
-            branch, count = state.branches[position], tally.counts[position]
+            branch, count = point.branches[position], tally.counts[position]
             low, high = point.bounds(tally, position)
             write(
                 branch.label,

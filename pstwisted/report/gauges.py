@@ -143,7 +143,7 @@ class Gauges:
             sum(not _is_monitored(c) for c in conversations),
             [_describe(c.cursor, c.started, _is_monitored(c)) for c in listed],
             {
-                points[key].state.branches[position].id: {
+                points[key].branches[position].id: {
                     "pool": chart.pool,
                     "client": chart.client,
                     "updated": chart.updated,
@@ -197,7 +197,7 @@ def _checked_bounds(point: ChoicePoint, tally: Tally, position: int) -> tuple[fl
     """The bounds, left open on a side where crossing them would not warn."""
     (low, high), probability = (
         point.bounds(tally, position),
-        point.state.branches[position].probability,
+        point.branches[position].probability,
     )
     assert probability
     has_low, has_high = probability.too_seldom, probability.too_often

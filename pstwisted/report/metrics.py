@@ -64,7 +64,7 @@ class Metrics(Collector):
         board = self._board
         spec, total = board.policy().spec, board.total()
         branch = ("choice", "label")
-        taken = {(b.state.name, b.label): total.totals[b.id] for b in spec.branches}
+        taken = {(b.state.name, b.label): total.totals[b.id] for b in spec.counted}
         blames = [(party, reason) for party in ("client", "server") for reason in VIOLATION_REASONS]
         violations = {blame: board.violations[blame] for blame in blames}
         dropped = dict.fromkeys(_OUTPUTS, 0) | total.dropped

@@ -111,7 +111,7 @@ class Pages(resource.Resource):
     def _render_spec(self) -> bytes:
         spec = self._board.policy().spec
         places = [
-            {"id": b.id, "line": b.place.line, "column": b.place.column} for b in spec.branches
+            {"id": b.id, "line": b.place.line, "column": b.place.column} for b in spec.counted
         ]
         shown = {"fingerprint": spec.fingerprint, "text": spec.source.text, "branches": places}
         return json.dumps(shown).encode()

@@ -49,14 +49,15 @@ class ChoicePoint:
     """A state that has checked branches, with their tests by position."""
 
     def __init__(self, spec: Spec, state: State, method: IMethod, branches: int) -> None:
-        self.state = state
+        self.state, self.branches = state, state.choices
+        self.labels = [branch.label for branch in self.branches]
         #: Ties stored counts to what they counted. Probabilities and the method may change.
-        self.key = digest(spec.directives.protocol, state.name, [*state.by_label])
+        self.key = digest(spec.directives.protocol, state.name, self.labels)
         #: Ties stored statuses and memories to what judged them.
-        self.rules = digest(method.name, [str(branch.probability) for branch in state.branches])
+        self.rules = digest(method.name, [str(branch.probability) for branch in self.branches])
         self._generation = next(_generations)
         self.tests: dict[int, IBranchTest] = {}
-        for branch in state.branches:
+        for branch in self.branches:
             if branch.probability and branch.probability.span:
                 self.tests[branch.position] = RangeTest(method, *branch.probability.span, branches)
             elif branch.probability:
@@ -64,12 +65,12 @@ class ChoicePoint:
         self._judges = [(position, test.judge) for position, test in self.tests.items()]
 
     def new_tally(self) -> Tally:
-        size = len(self.state.branches)
+        size = len(self.branches)
         return Tally(0, [0] * size, [0] * size, self.new_memories(), self.rules, self._generation)
 
     def new_memories(self) -> list[list[float]]:
         unused: list[float] = []
-        memories = [unused] * len(self.state.branches)
+        memories = [unused] * len(self.branches)
         for position, test in self.tests.items():
             memories[position] = test.new_memory() or unused
         return memories
@@ -89,7 +90,7 @@ class ChoicePoint:
 
     def saved(self, tally: Tally) -> dict[str, Any]:
         counts = {"counts": tally.counts, "statuses": tally.statuses, "memories": tally.memories}
-        return {"labels": [*self.state.by_label], "rules": tally.rules, **counts}
+        return {"labels": self.labels, "rules": tally.rules, **counts}
 
     def restore(self, tally: Tally, labels: list[str], rules: str, saved: dict[str, Any]) -> None:
         """Fill a new tally with counts that were saved for those labels and rules."""
@@ -101,11 +102,11 @@ class ChoicePoint:
         ):
             raise ValueError
         tally.counts, tally.statuses = (
-            [dict(zip(labels, values, strict=True)).get(label, 0) for label in self.state.by_label]
+            [dict(zip(labels, values, strict=True)).get(label, 0) for label in self.labels]
             for values in (counts, statuses)
         )
         tally.trials = sum(tally.counts)
-        if rules != self.rules or labels != [*self.state.by_label]:
+        if rules != self.rules or labels != self.labels:
             tally.rules = ""
             self.adopt(tally)
         elif [*map(len, memories)] != [*map(len, tally.memories)]:
@@ -150,7 +151,7 @@ class ChoicePoint:
 
     def probability(self, tally: Tally, position: int) -> float:
         """What the branch is tested against: its probability, or the nearer edge of its range."""
-        test, probability = self.tests[position], self.state.branches[position].probability
+        test, probability = self.tests[position], self.branches[position].probability
         if isinstance(test, RangeTest):
             return test.edge(tally.counts[position], tally.trials, self._memory(tally, position))
         assert probability is not None
@@ -165,7 +166,7 @@ class ChoicePoint:
 
     def too_often(self, tally: Tally, position: int) -> bool:
         """The side on which a suspect branch is off."""
-        probability = self.state.branches[position].probability
+        probability = self.branches[position].probability
         if probability and probability.too_often != probability.too_seldom:
             return probability.too_often
         estimate = tally.counts[position] / tally.trials
@@ -186,5 +187,5 @@ def choice_points(spec: Spec, method: IMethod) -> list[ChoicePoint | None]:
     checked = {branch.state for branch in spec.checked}
     return [
         ChoicePoint(spec, state, method, max(uncertain, 1)) if state in checked else None
-        for state in spec.states
+        for state in (*spec.states, spec.end, *spec.latencies)
     ]

@@ -19,7 +19,7 @@ _BUNDLED = {
 def choices(policy: Policy, fingerprint: object) -> dict[str, tuple[str, list[str]]] | None:
     """By number, the name and the labels of each choice of the spec with that fingerprint."""
     if fingerprint == policy.spec.fingerprint:
-        return {str(p.state.id): (p.state.name, [*p.state.by_label]) for p in policy.points if p}
+        return {str(p.state.id): (p.state.name, p.labels) for p in policy.points if p}
     known = _BUNDLED.get(str(fingerprint))
     return (
         known and {number: (name, labels.split()) for number, (name, labels) in known.items()}
@@ -28,7 +28,7 @@ def choices(policy: Policy, fingerprint: object) -> dict[str, tuple[str, list[st
 
 def redis_prefixes(policy: Policy, point: ChoicePoint) -> list[str]:
     """The starts of the keys under which version 1 may have kept this choice's counts."""
-    ours = (point.state.name, [*point.state.by_label])
+    ours = (point.state.name, point.labels)
     return [
         f"pstmonitor:1:{fingerprint}:{method}:{number}:"
         for fingerprint in dict.fromkeys([policy.spec.fingerprint, *_BUNDLED])

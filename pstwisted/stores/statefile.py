@@ -100,7 +100,7 @@ class StateFile(Service):
         plan: _Plan = {}
         for key, choice in saved.items():
             point = points.get(choice["name"]) if header["scope"] == policy.scope else None
-            if point and not point.state.by_label.keys().isdisjoint(choice["labels"]):
+            if point and not set(point.labels).isdisjoint(choice["labels"]):
                 plan[key] = (point, choice["labels"], choice.get("rules", point.rules * is_same))
             else:
                 plan[key] = None
@@ -157,7 +157,7 @@ class StateFile(Service):
         points = {point.key: point for point in policy.points if point}
         header = {"format": FORMAT, "v": VERSION, "scope": policy.scope, "key": store.key.hex()}
         header["choices"] = {
-            p.state.id: {"name": p.state.name, "labels": [*p.state.by_label], "rules": p.rules}
+            p.state.id: {"name": p.state.name, "labels": p.labels, "rules": p.rules}
             for p in points.values()
         }
         lines.append(json.dumps(header) + "\n")

@@ -329,7 +329,7 @@ class Replay:
 
 def counting_policy(spec: Spec, judging: Judging) -> Policy:
     policy = Policy(spec, **(judging | {"method": "normal", "helpers": absent_helpers(spec)}))
-    policy.points = [None] * len(spec.states)
+    policy.points = [None] * len(policy.points)
     return policy
 
 

@@ -43,6 +43,7 @@ _REFUSALS = {
     "label": b"409 Not allowed now",
     "payload": b"400 Missing or invalid value",
     "assertion": b"403 Refused by policy",
+    "time": b"409 Too soon or too late",
     "forbidden": b"403 Refused by policy",
 }
 _LIMIT_STATUS = {
@@ -277,7 +278,7 @@ class HTTPManager(ConnectionManager):
         unread = by_client and ending.limit in ("max-line", "max-buffered", "ban")
         if self.party == "server" or retryable or not (self._owed or unread):
             return None
-        if ending.reason == "timeout":
+        if ending.reason == "timeout" or ending.is_late:
             status = 408 if by_client else 504
         elif ending.reason == "limit" and (by_client or ending.limit == "on-warning"):
             status = _LIMIT_STATUS.get(ending.limit or "", 503)

@@ -17,6 +17,8 @@ from pstwisted.managers.json.rpcmessages import (
 )
 from pstwisted.managers.json.text import BOM, decode, encode
 from pstwisted.managers.line import hidden_break
+from pstwisted.managers.phrases import reason_text
+from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import (
     ANSWERS_NOTHING,
     CallNews,
@@ -37,6 +39,7 @@ _ERRORS = {
     "label": (-32600, "Not allowed now"),
     "payload": (-32602, "Invalid params"),
     "assertion": (-32602, "Refused by policy"),
+    "time": (-32600, "Too soon or too late"),
     "forbidden": (-32601, "Refused by policy"),
 }
 
@@ -237,6 +240,11 @@ class JSONRPCManager(ConnectionManager):
             return self._framed({"id": self._latest_id, "result": mcp.tool_error(message.advice)})
         code, text = _ERRORS[reason]
         return self._error(self._latest_id, code, message.advice or text)
+
+    def farewell(self, ending: Ending) -> bytes | None:
+        calls = ending.calls if self.party == "client" else ()
+        ids = (None if id == NULL else id for id in calls)
+        return b"".join(self._error(id, -32603, reason_text(ending)) for id in ids) or None
 
     def _spelt(self, label: str) -> str:
         if label in self.spec.quoted:

@@ -86,6 +86,7 @@ _REFUSALS = {
     "label": ("503 5.5.1", "Bad sequence of commands"),
     "payload": ("501 5.5.4", "Syntax error in parameters or arguments"),
     "assertion": ("550 5.7.1", "Refused by policy"),
+    "time": ("450 4.7.1", "Too soon or too late"),
     "forbidden": ("550 5.7.1", "Refused by policy"),
 }
 _NO_CHUNKING = "the server did not offer CHUNKING, so it would run the chunk as commands"
