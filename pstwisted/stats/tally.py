@@ -185,7 +185,8 @@ def choice_points(spec: Spec, method: IMethod) -> list[ChoicePoint | None]:
     # A probability of 0 or 1 cannot raise a false alarm, so it takes none of the error budget.
     uncertain = sum(1 for b in spec.checked if b.probability and 0 < b.probability.value < 1)
     checked = {branch.state for branch in spec.checked}
+    beside = (spec.end, *spec.latencies) if spec.latencies else ()
     return [
         ChoicePoint(spec, state, method, max(uncertain, 1)) if state in checked else None
-        for state in (*spec.states, spec.end, *spec.latencies)
+        for state in (*spec.states, *beside)
     ]
