@@ -163,7 +163,7 @@ class Board:
                 "ended": dict(self.ended),
                 "connections": total.connections,
                 "closed": dict(self.closed if policy.key else self.ended),
-                "messages": sum(totals),
+                "messages": sum(totals[: len(spec.branches)]),
                 "violations": self.violations.total(),
                 "standing": standing,
                 "banned": len(self.clients.banned()),
@@ -182,7 +182,7 @@ class Board:
                     "meaning": branch.meaning,
                     "bracket": str(branch.probability),
                     "count": totals[branch.id],
-                    "trials": sum(totals[other.id] for other in branch.state.branches),
+                    "trials": sum(totals[other.id] for other in branch.state.choices),
                     "chart": total.charts.get(branch.id),
                 }
                 for branch in spec.checked

@@ -1,6 +1,7 @@
 """``--csv``: a row for each visit to each checked branch, in a file named after its label."""
 
 from collections.abc import Callable
+from functools import cache
 
 from pstwisted.errors import printable
 from pstwisted.monitor.bus import Visit
@@ -21,6 +22,7 @@ def text_cell(text: str) -> str:
 def row_writer(write: Callable[[str, str], object]) -> Callable[[Visit], None]:
     """A visitor that calls ``write(label, row)``."""
     latest: tuple[str, str, str] = ("", "", "")
+    choice_cell = cache(text_cell)
 
     def visited(visit: Visit) -> None:
         nonlocal latest
@@ -28,7 +30,7 @@ def row_writer(write: Callable[[str, str], object]) -> Callable[[Visit], None]:
         if session is not latest[0] or pool is not latest[1]:
             latest = (session, pool, f"{text_cell(pool)},{text_cell(session)}")
         state, trials = point.state, tally.trials
-        tail = f"{trials},{state.name},{latest[2]},{index}\n"
+        tail = f"{trials},{choice_cell(state.name)},{latest[2]},{index}\n"
         for position in point.tests:
             branch, count = point.branches[position], tally.counts[position]
             low, high = point.bounds(tally, position)

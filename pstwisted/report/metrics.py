@@ -64,12 +64,21 @@ class Metrics(Collector):
         board = self._board
         spec, total = board.policy().spec, board.total()
         branch = ("choice", "label")
-        taken = {(b.state.name, b.label): total.totals[b.id] for b in spec.counted}
+        taken = {(b.state.name, b.label): total.totals[b.id] for b in spec.branches}
+        left = {s.name: total.totals[s.leaving.id] for s in spec.states if s.leaving}
+        timed = {
+            (b.state.name, b.label, outcome): total.totals[counted.id]
+            for b in spec.branches
+            if b.latency
+            for outcome, counted in zip(("in_time", "late"), b.latency.branches, strict=True)
+        }
         blames = [(party, reason) for party in ("client", "server") for reason in VIOLATION_REASONS]
         violations = {blame: board.violations[blame] for blame in blames}
         dropped = dict.fromkeys(_OUTPUTS, 0) | total.dropped
         yield _counter("conversations", "Conversations that ended.", ["reason"], board.ended)
         yield _counter("messages", "Messages that took a branch.", branch, taken)
+        yield _counter("end_branches", "Conversations that took an end branch.", ["choice"], left)
+        yield _counter("latency", "Messages with a latency rate.", (*branch, "outcome"), timed)
         yield _counter("violations", "Violations.", ["party", "reason"], violations)
         for kind in ("warning", "retraction", "verdict"):
             keys = [(b.state.name, b.label) for b in spec.checked]

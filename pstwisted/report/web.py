@@ -110,8 +110,12 @@ class Pages(resource.Resource):
 
     def _render_spec(self) -> bytes:
         spec = self._board.policy().spec
+        kinds = {state.leaving.id: "end" for state in spec.states if state.leaving}
+        for state in spec.latencies:
+            kinds |= {state.branches[0].id: "in time", state.branches[1].id: "late"}
         places = [
-            {"id": b.id, "line": b.place.line, "column": b.place.column} for b in spec.counted
+            {"id": b.id, "line": b.place.line, "column": b.place.column, "kind": kinds.get(b.id)}
+            for b in spec.counted
         ]
         shown = {"fingerprint": spec.fingerprint, "text": spec.source.text, "branches": places}
         return json.dumps(shown).encode()

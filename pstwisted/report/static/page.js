@@ -75,20 +75,23 @@ function change(event) {
       event.detail && `; ${event.detail}`, event.scope === "session" && ` · ${who(event)}`));
 }
 
+const ABSENCES = { time: "is late", unfinished: "has not finished" };
+
 function violation(event) {
   const steps = event.recent.map((step) => {
     const [party, label] = step.split(":");
     return element("span", `step ${party}`, `${party === "client" ? "→" : "←"} ${label}`);
   });
-  const last = `${event.party === "client" ? "→" : "←"} ${event.got ?? "bytes"}`;
+  const absence = event.got === null && ABSENCES[event.reason];
+  const last = `${event.party === "client" ? "→" : "←"} ${event.got ?? (absence ? "nothing" : "bytes")}`;
   return element("div", "item",
-    spread([`The ${event.party} sent `, element("b", "bad", event.got ?? "bytes"), " ",
+    spread([`The ${event.party} ${absence ? "" : "sent "}`, element("b", "bad", absence || (event.got ?? "bytes")), " ",
       element("code", "", event.quote ?? event.request ?? ""),
       event.times > 1 && element("span", "step bad",
         `${number(event.times)} times, from ${number(event.clients)}${event.clients > 999 ? "+" : ""} client${event.clients > 1 ? "s" : ""}`),
     ], clock(event.time)),
     element("div", "", event.detail,
-      event.reason !== "label" && event.expected.length > 0 && ` (allowed here: ${event.expected.join(", ")})`),
+      event.reason !== "label" && !absence && event.expected.length > 0 && ` (allowed here: ${event.expected.join(", ")})`),
     element("div", "", steps, element("span", "step bad", last)),
     faint(`${event.reason} · message ${number(event.index)} · ${event.place} · ${who(event)}`));
 }

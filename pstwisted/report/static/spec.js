@@ -1,9 +1,12 @@
-// The spec's text, with a count after each branch's label.
+// The spec's text, with a count after each branch's label, and two after each latency rate.
 
 import { element, number } from "./dom.js";
 
 let fingerprint = null;
 let counters = [];
+
+const LABEL = /^.\s*(?:"(?:[^"\\]|\\.)*"|[^\s([]*)/u;
+const BRACKET = /^(?:"(?:[^"\\]|\\.)*"|[^\]])*\]?/u;
 
 function drawLine(text, branches) {
   if (/^\s*(#|\/\/)/.test(text)) return [element("span", "comment", text)];
@@ -12,8 +15,11 @@ function drawLine(text, branches) {
   let at = 0;
   for (const branch of branches.sort((a, b) => a.column - b.column)) {
     const rest = characters.slice(branch.column - 1).join("");
-    const end = branch.column - 1 + [...rest.match(/^.\s*(?:"(?:[^"\\]|\\.)*"|[^\s(]*)/u)[0]].length;
+    const isRate = branch.kind && branch.kind !== "end";
+    const before = branch.kind === "end" ? "end" : rest.match(isRate ? BRACKET : LABEL)[0];
+    const end = branch.column - 1 + [...before].length;
     counters[branch.id] = element("span", "taken");
+    counters[branch.id].dataset.suffix = isRate ? ` ${branch.kind}` : "";
     parts.push(characters.slice(at, end).join(""), counters[branch.id]);
     at = end;
   }
@@ -33,7 +39,8 @@ export async function drawSpec(status) {
     fingerprint = spec.fingerprint;
   }
   status.totals.forEach((total, id) => {
-    const text = total ? number(total) : "";
-    if (counters[id] && counters[id].textContent !== text) counters[id].textContent = text;
+    if (!counters[id]) return;
+    const text = total ? number(total) + counters[id].dataset.suffix : "";
+    if (counters[id].textContent !== text) counters[id].textContent = text;
   });
 }
