@@ -8,6 +8,7 @@ import twisted
 
 from benchmarks import (
     abuse,
+    bursts,
     captures,
     fleet,
     latency,
@@ -35,6 +36,7 @@ PARTS = {
         scaling,
         fleet,
         methods,
+        bursts,
         others,
         sessions,
         remote,

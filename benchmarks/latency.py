@@ -4,6 +4,7 @@ The set-ups take turns of 25 mails, in shuffled order, each turn on a new connec
 A second copy of the first proxy monitor, and of the first grey-box client, shows the noise.
 """
 
+import re
 import subprocess
 import time
 from contextlib import ExitStack
@@ -39,6 +40,7 @@ class Counting(SMTPManager):
 ASSERTING = load_spec("smtp").source.text.replace(
     "[*,0.6].", '[*,0.6][endsWith(addr, "@example.org")].'
 )
+DEADLINES = re.sub(r"!M\w+\([^)]*\)", r"\g<0>[within 30s]", load_spec("smtp").source.text)
 PEERS = {"HAProxy, TCP mode": lambda port: HAProxy([port]), "portforward": Portforward}
 #: Title -> the spec and the flags. ``{}`` is the folder of `FILES`.
 MONITORS = {
@@ -49,8 +51,9 @@ MONITORS = {
     "smtp-abuse.pst --on-warning close": ["smtp-abuse.pst", "--on-warning", "close"],
     "a subclass of the manager": ["smtp.pst", "--protocol", "{}/subclass.py"],
     "an assertion on the recipient": ["{}/asserting.pst"],
+    "a deadline on every reply": ["{}/deadlines.pst"],
 }
-FILES = {"subclass.py": SUBCLASS, "asserting.pst": ASSERTING}
+FILES = {"subclass.py": SUBCLASS, "asserting.pst": ASSERTING, "deadlines.pst": DEADLINES}
 #: Title -> the last arguments of greybox.py.
 GREY_BOXES = {"grey-box client": [], "grey-box client, CSV": ["."]}
 COPY = ", second copy"
