@@ -37,7 +37,7 @@ class Pages(Case):
 
     def test_the_specs_compile(self):
         specs = [*blocks("README.md", ""), *blocks("docs/language.md", "")]
-        specs += blocks("docs/sessions.md", "")
+        specs += [*blocks("docs/sessions.md", ""), *blocks("docs/time.md", "")]
         assert len([parse_spec(text) for text in specs]) >= 5
 
     def test_what_commands_are_said_to_print(self):
