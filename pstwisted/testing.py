@@ -156,7 +156,7 @@ def simulate(
     options["conversation"] = "connection"
 
     def new_peer() -> Peer:
-        return Peer(bench.factory.policy, random, payloads or {}, same)
+        return Peer(bench.factory.policy, random, payloads or {}, bench.clock, same)
 
     def has_ids() -> bool:
         return any(manager._traits.answer_labels for manager in bench.factory.managers)
@@ -252,15 +252,18 @@ class _Bench:
     def __init__(
         self, spec: Spec, server: Any, clock: Clock | None, options: MonitorOptions
     ) -> None:
-        self._clock = clock or Clock()
+        self.clock = clock or Clock()
         self._remote = server if isinstance(server, RemoteServer) else None
+        # A party may be silent for as long as the spec lets it, or makes it.
+        longest = max((t.seconds for b in spec.counted for t in b.time_limits), default=0)
+        patience = longest + (_REMOTE_PATIENCE if self._remote else _PATIENCE)
         defaults: MonitorOptions = {
-            "limits": Limits(idle_timeout=_REMOTE_PATIENCE if self._remote else _PATIENCE),
+            "limits": Limits(idle_timeout=patience),
             "starttls": StartTLS(None, None),
         }
-        options = defaults | options | {"reactor": self._clock}
+        options = defaults | options | {"reactor": self.clock}
         if options.get("on_violation") == "observe" and not options["limits"].idle_timeout:
-            options["limits"] = replace(options["limits"], idle_timeout=_PATIENCE)
+            options["limits"] = replace(options["limits"], idle_timeout=longest + _PATIENCE)
         self.factory = MonitorFactory(spec, server, **options)
 
     def run_keyed(self, clients: Sequence[Any], max_messages: int) -> Transcript:
@@ -286,11 +289,13 @@ class _Bench:
     def run(
         self, client: Any, max_messages: int, which: str, before: Transcript | None = None
     ) -> Transcript:
-        factory, clock = self.factory, self._clock
+        factory, clock = self.factory, self.clock
         messages: list[Mapping[str, Any]] = list(before.messages if before else ())
         events: list[Event] = list(before.events if before else ())
 
         def record(message: Mapping[str, Any]) -> None:
+            if "ended" in message:
+                return
             messages.append(message)
             if len(messages) >= max_messages:
                 for conversation in list(factory.conversations.values()):

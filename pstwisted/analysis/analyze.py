@@ -46,6 +46,7 @@ class Analysis:
         chain = Chain(spec, weights, start)
         ends = (spec.end, *spec.anytime) if start else (spec.end,)
         last = [branch for branch in self._branches if branch.next in ends]
+        last += [state.leaving for state in self._states if state.leaving]
         found: dict[Quantity, float] = {
             ("ends",): min(1.0, chain.flow(last)) if spec.states else 1.0
         }
@@ -56,7 +57,7 @@ class Analysis:
             found["reaches", label] = chain.chance(branches)
             found["label", label] = chain.flow(branches)
         for state in sorted(self._states, key=lambda state: state.id):
-            found["choice", state.name] = chain.flow(state.branches)
+            found["choice", state.name] = chain.flow(state.choices)
         return found
 
     def as_specified(self) -> dict[Quantity, Estimate]:
@@ -76,7 +77,7 @@ class Analysis:
         The intervals are quantiles over chains drawn from each state's Jeffreys posterior.
         """
         states, stopped, random = self._spec.states, Counter(stops), Random(0)
-        counts = [[totals[b.id] for b in state.branches] for state in states]
+        counts = [[totals[b.id] for b in state.choices] for state in states]
 
         def shares(row: Sequence[float], stop: float) -> list[float]:
             total = sum(row) + stop

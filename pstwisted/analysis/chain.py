@@ -9,7 +9,7 @@ from pstwisted.language.automaton import Branch, Spec, State
 def probabilities(state: State) -> list[float]:
     """By position. Unchecked branches share evenly what the numbered ones leave."""
     spans = [
-        b.probability and (b.probability.span or (b.probability.value,) * 2) for b in state.branches
+        b.probability and (b.probability.span or (b.probability.value,) * 2) for b in state.choices
     ]
     least, most = (sum(span[edge] for span in spans if span) for edge in (0, 1))
     # Each range is taken at the same share of its width, so that all can hold together.
@@ -28,7 +28,7 @@ def walk(
     """One conversation, drawn with those weights by state. It may never end."""
     state = start or spec.entry
     while state.branches:
-        (branch,) = random.choices(state.branches, weights[state.id])
+        (branch,) = random.choices(state.choices, weights[state.id])
         yield branch
         state = branch.next
         if start and state in spec.anytime:
@@ -44,6 +44,14 @@ def walk_with_anytime(
         for start in spec.anytime:
             if random.random() < 0.25:
                 yield from walk(spec, random, weights, start)
+
+
+def with_latencies(branches: Iterator[Branch], random: Random) -> Iterator[Branch]:
+    """After each branch that has a rate, the one that counts it as in time or as late."""
+    for branch in branches:
+        yield branch
+        if branch.latency:
+            yield from random.choices(branch.latency.branches, probabilities(branch.latency))
 
 
 def repeatable(spec: Spec) -> set[Branch]:
@@ -72,4 +80,5 @@ def repeatable(spec: Spec) -> set[Branch]:
                 component[state] = root
                 waiting += sources[state]
     beside = {b for start in spec.anytime for state in start.reachable() for b in state.branches}
-    return beside | {branch for branch in main if component[branch.state] is component[branch.next]}
+    again = beside | {each for each in main if component[each.state] is component[each.next]}
+    return again | {b for each in again if each.latency for b in each.latency.branches}

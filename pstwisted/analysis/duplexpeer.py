@@ -21,7 +21,7 @@ from pstwisted.managers.channels import ChannelManager, InProcess
 from pstwisted.managers.reader import Reader
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.exchanges import CANCELLED
-from pstwisted.monitor.message import Message
+from pstwisted.monitor.message import ConversationClosed, Message
 from pstwisted.monitor.traits import Traits
 from pstwisted.monitor.variables import NO_VARIABLES, Variables
 
@@ -130,7 +130,14 @@ class DuplexPeer(ConnectionManager):
         weights = chances(state)
         if answered is not None and CANCELLED in state.by_label and len(weights) > 1:
             weights[state.by_label[CANCELLED].position] = 0  # It is no message.
-        (branch,) = self._random.choices(state.branches, weights if any(weights) else None)
+        exchanges = self.cursor.exchanges
+        if state.leaving and exchanges and exchanges.pending and answered is None:
+            weights[-1] = 0  # It stays for the answers to its calls.
+        (branch,) = self._random.choices(state.choices, weights if any(weights) else None)
+        marks = self.cursor.clocks.marks if self.cursor.clocks else {}
+        await self._peer.wait(branch, {label: stamp.came for label, stamp in marks.items()})
+        if branch is state.leaving:
+            raise ConversationClosed
         message = Message(branch.label, await self._peer.payload(branch, dict(variables.values)))
         answers = self.peer._traits.answer_labels
         if branch.label in answers:

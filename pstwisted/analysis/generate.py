@@ -155,6 +155,7 @@ class _Module:
             for b in state.branches
         ]
         verb = "sends" if sending else "waits"
+        verb += ", or leaves," if sending and state.leaving else ""
         where = f"{_escaped(state.name)} (line {state.place.line})"
         lines += [f'    """The {party} {verb} at {where}."""', ""]
         if not sending:

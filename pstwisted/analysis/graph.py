@@ -9,25 +9,28 @@ from pstwisted.language.automaton import Branch, Spec, State
 def _caption(spec: Spec, branch: Branch) -> str:
     assertion = f"[{' '.join(branch.assertion.text.split())}]" if branch.assertion else ""
     message = f"{spec.written(branch.label)}({', '.join(map(str, branch.params))})"
-    return f"{'!' if branch.state.sends else '?'}{message}{branch.probability or ''}{assertion}"
+    sign = "!" if branch.state.sends else "?"
+    action = "end" if branch is branch.state.leaving else sign + message
+    return f"{action}{branch.probability or ''}{assertion}{''.join(map(str, branch.time_limits))}"
 
 
 def _rules(spec: Spec) -> list[str]:
     """What holds in every state."""
     forbidden = [f"forbidden: {spec.written(label)}" for label in sorted(spec.forbidden)]
-    return forbidden + ["other messages pass unjudged"] * spec.directives.allows_others
+    complete = ["it may stop only at an end"] * spec.directives.complete
+    return forbidden + complete + ["other messages pass unjudged"] * spec.directives.allows_others
 
 
 def _edges(spec: Spec) -> dict[tuple[State, State], list[Branch]]:
     """Branches between the same two states share an arrow."""
     edges: dict[tuple[State, State], list[Branch]] = {}
-    for branch in spec.branches:
+    for branch in (each for state in spec.states for each in state.choices):
         edges.setdefault((branch.state, branch.next), []).append(branch)
     return edges
 
 
 def _ends(spec: Spec) -> bool:
-    return not spec.states or any(branch.next is spec.end for branch in spec.branches)
+    return not spec.states or any(target is spec.end for _, target in _edges(spec))
 
 
 def to_dot(spec: Spec) -> str:

@@ -6,6 +6,9 @@ from random import Random
 from string import ascii_lowercase
 from typing import Any, TypeAlias
 
+from twisted.internet.interfaces import IReactorTime
+from twisted.internet.task import deferLater
+
 from pstwisted.analysis.chain import probabilities
 from pstwisted.language.automaton import Branch, State
 from pstwisted.language.sorts import Sort, convert
@@ -21,18 +24,23 @@ _ATTEMPTS = 500
 
 
 def chances(state: State) -> list[float]:
-    """Those of its branches, with none for a ``[false]`` branch unless there is no other."""
-    given = zip(state.branches, probabilities(state), strict=True)
+    """Those of its choices, with none for a ``[false]`` branch unless there is no other."""
+    given = zip(state.choices, probabilities(state), strict=True)
     weights = [0 if is_denial(branch) else chance for branch, chance in given]
     return weights if any(weights) else [*probabilities(state)]
 
 
 class Peer:
     def __init__(
-        self, policy: Policy, random: Random, payloads: Payloads, same: str | None = None
+        self,
+        policy: Policy,
+        random: Random,
+        payloads: Payloads,
+        clock: IReactorTime,
+        same: str | None = None,
     ) -> None:
         """The payload named ``same`` keeps its first value."""
-        self._same = same
+        self._same, self._clock = same, clock
         self._policy = policy
         self._random = random
         self._payloads = payloads
@@ -40,9 +48,13 @@ class Peer:
     async def __call__(self, channel: Channel) -> None:
         state = self._policy.spec.entry
         variables: dict[str, Any] = {}
+        marks: dict[str, float] = {}
         while state.branches:
             if channel.sending:
-                (branch,) = self._random.choices(state.branches, chances(state))
+                (branch,) = self._random.choices(state.choices, chances(state))
+                await self.wait(branch, marks)
+                if branch is state.leaving:
+                    return
                 payload = await self.payload(branch, variables)
                 channel = channel.send(branch.label, **payload)
                 await channel.drain()
@@ -51,7 +63,15 @@ class Peer:
                 branch, payload = state.by_label[received.label], dict(received.payload)
                 channel = received.next
             variables |= dict.fromkeys(branch.names) | payload
-            state = branch.next
+            state, marks[branch.label] = branch.next, self._clock.seconds()
+
+    async def wait(self, branch: Branch, marks: Mapping[str, float]) -> None:
+        """Until its ``after`` allows the branch. ``marks`` says when each label last came."""
+        if after := branch.after:
+            now = self._clock.seconds()
+            left = marks.get(after.since or "", now) + after.seconds - now
+            if left > 0:
+                await deferLater(self._clock, left)
 
     async def payload(self, branch: Branch, variables: dict[str, Any]) -> dict[str, Any]:
         assertion = branch.assertion

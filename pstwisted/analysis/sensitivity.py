@@ -5,7 +5,7 @@ from functools import lru_cache
 from itertools import chain, count, islice
 from random import Random
 
-from pstwisted.analysis.chain import probabilities, repeatable, walk_with_anytime
+from pstwisted.analysis.chain import probabilities, repeatable, walk_with_anytime, with_latencies
 from pstwisted.language.automaton import Branch
 from pstwisted.language.probability import Probability
 from pstwisted.monitor.policy import Policy
@@ -39,7 +39,7 @@ def describe_runs(policy: Policy) -> Iterator[tuple[Branch, str]]:
         probability, point = branch.probability, policy.points[branch.state.id]
         assert probability and point
         tests.setdefault(probability, point.tests[branch.position])
-        others = [other for other in branch.state.branches if other is not branch]
+        others = [other for other in branch.state.choices if other is not branch]
         sides = []
         low, high = probability.span or (probability.value,) * 2
         if probability.too_often and high < 1:
@@ -72,7 +72,7 @@ def false_alarms(policy: Policy, runs: int, messages: int, seed: int) -> int:
             for _ in ([0] if policy.scope == "session" else count())
         )
         tallies: dict[int, Tally] = {}
-        for branch in islice(chain.from_iterable(walks), messages):
+        for branch in with_latencies(islice(chain.from_iterable(walks), messages), random):
             if point := policy.points[branch.state.id]:
                 if branch.state.id not in tallies:
                     tallies[branch.state.id] = point.new_tally()

@@ -53,7 +53,7 @@ class Chain:
         onward: list[dict[int, float]] = [{} for _ in range(size)]
         sources: list[set[int]] = [set() for _ in range(size)]
         leaks = [max(0.0, round(1 - sum(row), 12)) for row in self._weights]
-        for branch in self._spec.branches:
+        for branch in (each for state in self._spec.states for each in state.choices):
             here, there = branch.state.id, branch.next.id
             weight = self._weights[here][branch.position]
             if branch.next in self._ends or branch.label == cut:

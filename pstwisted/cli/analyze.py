@@ -47,7 +47,7 @@ def run(settings: Namespace) -> int:
     else:
         role = flags.role(settings, spec)
         found, *beside = (Analysis(spec, role, s).as_specified() for s in (None, *spec.anytime))
-        open_ = [s.name for s in spec.states if sum(not b.probability for b in s.branches) > 1]
+        open_ = [s.name for s in spec.states if sum(not b.probability for b in s.choices) > 1]
         basis |= {"assumed_even": open_}
         heading = "as specified"
         if open_:

@@ -60,7 +60,8 @@ def run(settings: Namespace) -> int:
     for party, manager in zip(OTHER_PARTY, managers, strict=True):
         require_offered(spec, policy.role, party, manager)
     require_key(policy, managers[0])
-    sizes = f"{plural(len(spec.states), 'choice point')}, {plural(len(spec.branches), 'branch')}"
+    branches = sum(len(state.choices) for state in spec.states)
+    sizes = f"{plural(len(spec.states), 'choice point')}, {plural(branches, 'branch')}"
     print(f"{spec.source.name}: ok; the {policy.role}'s side, {sizes}, {len(spec.checked)} checked")
     for state in spec.anytime:
         labels = one_of(map(spec.written, state.by_label))

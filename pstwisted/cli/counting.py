@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Container, Iterable
-from itertools import chain, islice
 
 from pstwisted.cli.terminal import wait_for
 from pstwisted.cli.traffic import Traffic
@@ -12,7 +11,7 @@ from pstwisted.language.automaton import Spec
 from pstwisted.monitor.policy import Judging
 from pstwisted.traffic.findings import Findings
 from pstwisted.traffic.replay import Replay, counting_policy
-from pstwisted.traffic.trace import Record
+from pstwisted.traffic.trace import Record, first_message
 
 
 class Count:
@@ -43,11 +42,10 @@ class Count:
 def count_records(
     settings: Namespace, spec: Spec, records: Iterable[Record], cut: Container[str] = ()
 ) -> Count:
-    rest = iter(records)
-    first = [*islice(rest, 1)]
-    counted = Count(settings, spec, next(iter(first), None))
+    first, records = first_message(records)
+    counted = Count(settings, spec, first)
     counted.replay.cut = cut
-    wait_for(counted.replay.run(chain(first, rest)))
+    wait_for(counted.replay.run(records))
     return counted
 
 

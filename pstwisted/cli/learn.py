@@ -152,7 +152,7 @@ def _regrouped(
     settings: Namespace, source: traffic.Traffic, policy: Policy, named: ManagerClass | None
 ) -> Iterator[Record]:
     """A trace's records, in the conversations that a monitor with the key would have seen."""
-    records = source.records()
+    records = (record for record in source.records() if not record.is_closing)
     if (first := next(records, None)) is None:
         return
     manager = named or PROTOCOLS.get(first.fields.get("protocol", ""))

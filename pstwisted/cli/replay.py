@@ -24,6 +24,7 @@ from pstwisted.report.outputs import Outputs
 from pstwisted.report.summary import Summary
 from pstwisted.traffic.capture.playback import Playback
 from pstwisted.traffic.replay import Replay
+from pstwisted.traffic.trace import first_message
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -77,6 +78,8 @@ def run(settings: Namespace) -> int:
             start()
     if isinstance(judged, Replay) and judged.unverified:
         note(f"assertions left unchecked, since the trace lacks their values: {judged.unverified}")
+    if isinstance(judged, Replay) and judged.untimed:
+        note(f"time limits could not be checked for messages with no time: {judged.untimed}")
     if isinstance(judged, Replay) and (lacking := judged.regrouping.lacking):
         note(f"messages judged alone, since their records lack the key's payload: {lacking}")
     for line in grouped(findings, judged.policy, managers[0], None if shows_all else source.path):
@@ -104,8 +107,7 @@ def _prepare(
         return playback, lambda: source.play(playback)
     if settings.record:
         raise InputError(f"{source.path} is a trace already; --record is for a capture or HAR file")
-    records = source.records()
-    first = next(records, None)
+    first, records = first_message(source.records())
     replay = Replay(
         spec,
         managers[0],
@@ -126,7 +128,7 @@ def _prepare(
             f"{source.path} was recorded as {recorded}, but a monitor would read {spec.name} as "
             f"{name}; add the directive: protocol {recorded}"
         )
-    return replay, lambda: wait_for(replay.run(chain([first], records)))
+    return replay, lambda: wait_for(replay.run(records))
 
 
 @contextmanager

@@ -52,13 +52,17 @@ def write(settings: Namespace, summary: Summary) -> None:
 
 
 def coverage(summary: Summary) -> Iterator[str]:
-    untaken, count = summary.untaken, len(summary.policy.spec.branches)
+    spec, taken = summary.policy.spec, summary.policy.totals
+    leavings = [state.leaving for state in spec.states if state.leaving]
+    untaken = dict.fromkeys([*summary.untaken, *(b for b in leavings if not taken[b.id])])
+    count = len(spec.branches) + len(leavings)
     if not count:
         yield "coverage: the spec has no branches"
         return
     yield f"coverage: {count - len(untaken):,} of {plural(count, 'branch')} taken"
     for branch in untaken:
         action = f"{'!' if branch.state.sends else '?'}{branch}"
+        action = "end" if branch is branch.state.leaving else action
         yield printable(f"  {branch.place}: never taken: {action} at {branch.state.name}")
 
 
@@ -100,7 +104,7 @@ def _cases(summary: Summary, output: list[str]) -> Iterator[Case]:
     if findings.unlisted:
         message = plural(findings.unlisted, "violation")
         yield Case("other kinds of violation", "failure", "violation", message)
-    places = {(each.state.name, each.label): str(each.place) for each in spec.branches}
+    places = {(each.state.name, each.label): str(each.place) for each in spec.counted}
     for (choice, label), warned in summary.warned.items():
         yield Case(
             f"the rate of {label} at {choice}",

@@ -102,7 +102,7 @@ class Traffic:
         self._pieces = self._read_pieces()
 
     def records(self) -> Iterator[Record]:
-        """Those of a trace."""
+        """Those of a trace, with its closing lines."""
         longest = self._settings.max_line or MAX_LINE
         return read_trace(self._source.text(), self.path, note, self.losses, longest)
 
@@ -177,7 +177,7 @@ class Traffic:
         """Turn a capture into the records that ``--record`` would write."""
 
         def record(fields: dict[str, Any]) -> None:
-            take(Record(playback.line, fields["session"], fields["from"], fields["label"], fields))
+            take(Record.recorded(playback.line, fields))
 
         def observe(event: Event) -> None:
             if leaves_gap(event):

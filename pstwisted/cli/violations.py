@@ -13,8 +13,9 @@ from pstwisted.traffic.findings import Finding, Findings
 
 def heading(example: Violation) -> str:
     """What the violations of one kind have in common."""
-    got = example.got or "bytes"
-    return printable(f"the {example.party} sent {got} at {example.choice} ({example.reason})")
+    unsent = {"time": "was late", "unfinished": "left"}.get(example.reason, "sent bytes")
+    did = f"sent {example.got}" if example.got else unsent
+    return printable(f"the {example.party} {did} at {example.choice} ({example.reason})")
 
 
 def advised(

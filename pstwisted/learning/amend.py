@@ -82,6 +82,13 @@ class Amender:
         )
         if example.reason == "forbidden" or (branch and is_denial(branch)):
             return None
+        if example.reason == "time":
+            return f"loosen the time limit at {example.place}"
+        if example.reason == "unfinished":
+            state = self._states.get(example.choice)
+            if state and state.sender(self._role) == example.party and not state.leaving:
+                return f"add the branch end to {example.choice}"
+            return "remove the directive complete"
         if branch and example.reason in ("assertion", "payload"):
             change = (
                 "loosen its assertion" if example.reason == "assertion" else "change its payloads"

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pstwisted.language.automaton import Spec, State
+from pstwisted.language.automaton import Branch, Spec, State
 from pstwisted.language.probability import Probability
 from pstwisted.monitor.policy import own_method
 from pstwisted.traffic.spread import Spread
@@ -23,6 +23,8 @@ _MANY_LOOKS = (
 _MOST_CHECKED = 50
 
 _MARK = "# too little data: "
+_CHANGE = "# Fitted: "
+_OLD_CHANGE = re.compile(rf"(?m)^{_CHANGE}.* came in time$\n?")
 _OLD_REMARK = re.compile(r"(?m)^# Not fit for use yet: .*\n?")
 _OLD_MARK = re.compile(rf"[ \t]*{_MARK}.*")
 
@@ -57,11 +59,24 @@ def refit(
     brackets = _brackets(spec)
     for state in spec.states:
         for position, bracket, mark in _fit(state, totals, spread, only_numbered, is_draft):
-            start, end = state.branches[position].probability_span
+            start, end = state.choices[position].probability_span
             if bracket is not None:
                 edits.append((start, end, bracket))
             if mark:
                 marks.setdefault(_line_end(text, end, brackets), []).append(mark)
+    changes = []
+    for branch in spec.branches:
+        if not (branch.rate and branch.latency):
+            continue
+        timely, late = (totals[each.id] for each in branch.latency.branches)
+        counts = f"{timely} of {timely + late}"
+        if timely + late < MIN_VISITS or timely < MIN_COUNT:
+            mark = f"{branch.label} {counts} in time"
+            marks.setdefault(_line_end(text, branch.rate.span[1], brackets), []).append(mark)
+        elif (rate := _fitted_rate(branch, timely, late)) != str(branch.rate):
+            edits.append((*branch.rate.span, rate))
+            was = f"{spec.written(branch.label)} at {branch.state.name} was {branch.rate}"
+            changes.append(f"{_CHANGE}{was}, and {counts} came in time\n")
     edits += [(at, at, f"  {_MARK}{', '.join(found)}") for at, found in marks.items()]
     edits += [
         (*old.span(), "") for old in _OLD_MARK.finditer(text) if not _inside(old.end(), brackets)
@@ -70,7 +85,20 @@ def refit(
     for start, end, new in sorted(edits, key=lambda edit: edit[:2]):
         pieces += [text[done:start], new]
         done = end
-    return "".join(pieces) + text[done:], sum(map(len, marks.values()))
+    text = "".join(pieces) + text[done:]
+    if changes:
+        text = _OLD_CHANGE.sub("", text).removesuffix("\n") + "\n" + "".join(changes)
+    return text, sum(map(len, marks.values()))
+
+
+def _fitted_rate(branch: Branch, timely: int, late: int) -> str:
+    """The time stays, since it is what its author calls slow; the share is rounded down."""
+    assert branch.rate and branch.rate.share
+    visits = timely + late
+    share = (visits - max(late, MIN_COUNT)) * 1000 // visits / 1000
+    if late < MIN_COUNT:  # Too few to measure, and no reason to ask for less than is met.
+        share = max(share, min(branch.rate.share, timely * 1000 // visits / 1000))
+    return str(replace(branch.rate, share=max(share, 0.001)))
 
 
 def method_remark(spec: Spec, scope: str) -> str | None:
@@ -89,11 +117,11 @@ def _fit(
     state: State, totals: Sequence[int], spread: Spread, only_numbered: bool, is_draft: bool
 ) -> list[tuple[int, str | None, str | None]]:
     """Positions, each with its new bracket and its mark, if it gets them."""
-    counts = [totals[branch.id] for branch in state.branches]
+    counts = [totals[branch.id] for branch in state.choices]
     visits = sum(counts)
     shares = _rounded(counts) if visits >= MIN_VISITS else None
     fitted: list[tuple[int, str | None, str | None]] = []
-    for branch, count in zip(state.branches, counts, strict=True):
+    for branch, count in zip(state.choices, counts, strict=True):
         start, end = branch.probability_span
         old = branch.probability
         if len(counts) == 1 or (old is None and (start != end or only_numbered)):
@@ -125,7 +153,9 @@ def _fitted(old: Probability, share: float, span: tuple[float, float] | None) ->
 
 def _brackets(spec: Spec) -> list[tuple[int, int]]:
     text = spec.source.text
-    spans = [branch.probability_span for branch in spec.branches]
+    choices = [branch for state in spec.states for branch in state.choices]
+    spans = [branch.probability_span for branch in choices]
+    spans += [limit.span for branch in choices for limit in branch.time_limits]
     for assertion in filter(None, (branch.assertion for branch in spec.branches)):
         start = assertion.place.offset
         spans.append(

@@ -5,9 +5,7 @@ A trace holds no cookie, header or token, so only ``client`` and ``by:NAME`` can
 
 from collections import defaultdict, deque
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime
 from itertools import count
 
 from pstwisted.errors import InputError, printable
@@ -122,7 +120,7 @@ class Regrouping:
         return traits.takes_turns or not is_one_way
 
     def _session_of(self, record: Record, key: Key) -> str:
-        value, now = self._value(record, key), _time(record)
+        value, now = self._value(record, key), record.time
         group = self._groups.get(value) if value else None
         if group is None or (now and group.seen and now - group.seen >= self._timeout):
             group = _Group(f"{record.session}.{next(self._numbers)}", now)
@@ -164,11 +162,3 @@ class Regrouping:
 
 def _moved(record: Record, session: str, key: Key, **more: object) -> Record:
     return replace(record, session=session, fields={**record.fields, "key": str(key), **more})
-
-
-def _time(record: Record) -> float | None:
-    with suppress(ValueError, OverflowError):
-        return datetime.fromisoformat(
-            str(record.fields.get("time")).replace("Z", "+00:00")
-        ).timestamp()
-    return None

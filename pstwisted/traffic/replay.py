@@ -38,6 +38,8 @@ from pstwisted.traffic.trace import Record
 
 #: Completed conversations that are kept whole, in case a message follows their end.
 _LINGERING = 1000
+#: Seconds by which a live monitor may be late in ending a silent conversation.
+_GRACE = 2.0
 #: The managers whose records have a ``name``.
 _NAMING = (JSONLinesManager, JSONRPCManager)
 _NEWS = frozenset(
@@ -67,7 +69,7 @@ class Replay:
         self.policy = counting_policy(spec, judging) if counting else Policy(spec, **judging)
         require_key(self.policy, manager)
         self.bus = bus_for(self.policy)
-        timeout = (limits or Limits()).conversation_timeout
+        timeout = self._timeout = (limits or Limits()).conversation_timeout
         self.regrouping = Regrouping(self.policy, manager, timeout, path)
         #: The kind of key of each open conversation that has one.
         self._keys: dict[str, str] = {}
@@ -80,7 +82,11 @@ class Replay:
         self.conversations = self.messages = 0
         #: Assertions that read a value which the trace lacks.
         self.unverified = 0
-        #: By state id, the conversations that stopped there.
+        #: Under a spec with time limits, the messages whose records have no time.
+        self.untimed = 0
+        #: When each open conversation with a key last had a message, the earliest first.
+        self._heard: OrderedDict[str, float] = OrderedDict()
+        #: By state id, the conversations that stopped there, other than by an ``end`` branch.
         self.stops: Counter[int] = Counter()
         #: The conversations that have a gap. No party is taken to have left them.
         self.cut: Container[str] = ()
@@ -120,7 +126,13 @@ class Replay:
         self._sockets.discard(session)
 
     async def _take(self, record: Record) -> None:
-        message, self.line = self._message(record), record.line
+        self.line, time = record.line, record.time if self.policy.spec.minds_stops else None
+        if time is not None:
+            self._expire(time)
+        if record.is_closing:
+            self._close(record, time)
+            return
+        message = self._message(record)
         moved = self.regrouping.regrouped(record, message.labels)
         if moved is None:
             self._take_for_link(record, message)
@@ -136,9 +148,54 @@ class Replay:
                 cursor.client = record.fields.get("client")
                 if self.policy.scope == "client":
                     cursor.pool = pool_name("client", cursor.session, cursor.client)
+            if time is not None and isinstance(cursor, KeyedCursor):
+                self._heard[cursor.session] = time
+                self._heard.move_to_end(cursor.session)
+            if cursor.clocks:
+                self.untimed += time is None
+                if not self._is_in_time(cursor, record, time):
+                    return
+                if time is not None and (ahead := record.fields.get("ahead")):
+                    message._came = (cursor.real_time() or 0) - ahead
             await self._judge(cursor, record, message)
         else:
             self.on_unjudged(record.session, record.party, message)
+
+    def _is_in_time(self, cursor: Cursor, record: Record, time: float | None) -> bool:
+        """Move its time to the record's. If a deadline has passed, the conversation is over."""
+        assert cursor.clocks
+        cursor.then = time
+        cursor.clocks.skip(record.fields.get("held", 0))
+        if "waited" in record.fields and not cursor.index:
+            cursor.start_clock(record.fields["waited"])
+        if is_late := cursor.check_time():
+            self._end(cursor, "violation")
+        return not is_late
+
+    def _close(self, record: Record, time: float | None) -> None:
+        """Take a closing line. That of a connection does not end a conversation with a key."""
+        session, key = record.session, self.policy.key
+        if not self.policy.spec.minds_stops:
+            return
+        cursor = self._open.get(session) or self._lingering.pop(session, None)
+        is_silent = "waited" in record.fields and session not in self._closed and not key
+        if cursor := cursor or (self._cursor(record) if is_silent else None):
+            if not cursor.clocks or self._is_in_time(cursor, record, time):
+                self._end(cursor, record.fields["ended"])
+
+    def _expire(self, now: float) -> None:
+        """The conversations with a key that have been silent for too long leave."""
+        while self._heard:
+            session, heard = next(iter(self._heard.items()))
+            # A recording's closing line comes soon after, and says it better.
+            if now - heard < self._timeout + _GRACE:
+                return
+            del self._heard[session]
+            if cursor := self._open.get(session):
+                cursor.then = heard + self._timeout
+                if cursor.check_time():
+                    self._end(cursor, "violation")
+                self.leave(session)
 
     def _take_for_link(self, record: Record, message: Message) -> None:
         """It reached no conversation, so a fault that was found in it stands under any spec."""
@@ -218,8 +275,11 @@ class Replay:
 
     async def _judge(self, cursor: Cursor, record: Record, message: Message) -> None:
         party, fault = record.party, record.fields.get("fault", {})
+        if fault.get("reason") == "time":
+            fault = {}  # The trace has the times, and this spec may have other limits.
         try:
-            self._repeat_fault(cursor, record, message)
+            if fault:
+                self._repeat_fault(cursor, record, message)
             if cursor.is_farewell(party, message):
                 cursor.index += 1
                 self._end(
@@ -264,13 +324,16 @@ class Replay:
             cursor.advance(party, message, step)
             cursor.catch_up()
             if self._counting and step.branch:
-                is_pooled = self.policy.scope not in ("session", "global")
-                self.spread.add(cursor.pool if is_pooled else cursor.session, step.branch)
+                self._add_to_spread(cursor, step.branch)
         if isinstance(cursor, KeyedCursor):
             if cursor.is_idle:
                 cursor.shrink()
         elif not cursor.awaited:
             self._linger(cursor)
+
+    def _add_to_spread(self, cursor: Cursor, branch: Branch) -> None:
+        is_pooled = self.policy.scope not in ("session", "global")
+        self.spread.add(cursor.pool if is_pooled else cursor.session, branch)
 
     async def _verify(self, cursor: Cursor, party: Party, step: Step, message: Message) -> None:
         try:
@@ -317,9 +380,14 @@ class Replay:
         self._open.pop(cursor.session, None)
         if cursor.session not in self._closed:
             key = self._keys.pop(cursor.session, None)
+            self._heard.pop(cursor.session, None)
+            reason, leaving = cursor.stop(reason), cursor.state.leaving
             if key and self.policy.spec.states and not (cursor.recent or cursor.violations):
                 # It has only others, which start a conversation only for the recording.
                 self.conversations -= 1
+            elif leaving and reason == "completed":
+                if self._counting:
+                    self._add_to_spread(cursor, leaving)
             else:
                 self.stops[cursor.state.id] += reason != "shutdown"
             cursor.end(reason, key=key)

@@ -30,7 +30,7 @@ class Spread:
         self._sums: dict[int, tuple[int, int, int]] = {}
 
     def add(self, group: str, branch: Branch) -> None:
-        if len(branch.state.branches) > 1:
+        if len(branch.state.choices) > 1:
             self._open[group][branch] += 1
 
     def close(self, group: str) -> None:

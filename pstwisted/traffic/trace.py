@@ -2,8 +2,10 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import chain
 from typing import Any, TextIO
 
 from pstwisted.errors import InputError, one_of, printable
@@ -38,16 +40,41 @@ _OPTIONAL: dict[str, tuple[Any, str]] = {
     "outcome": (dict, "an object"),
     "oversize": (int, "a whole number"),
 }
+_SECONDS = ("waited", "held", "ahead")
+_DECIMALS = re.compile(r"\.\d+")
 
 
 @dataclass(slots=True)
 class Record:
+    """A message; or, with no label, the closing line that says how a conversation stopped."""
+
     line: int
     session: str
     party: Party
     label: str
     #: The whole object, in which the optional keys are known to be well formed.
     fields: dict[str, Any] = field(repr=False)
+
+    @classmethod
+    def recorded(cls, line: int, fields: dict[str, Any]) -> "Record":
+        """From what a recorder gives."""
+        party, label = fields.get("from", "client"), fields.get("label", "")
+        return cls(line, str(fields["session"]), party, label, fields)
+
+    @property
+    def is_closing(self) -> bool:
+        return not self.label
+
+    @property
+    def time(self) -> float | None:
+        """Seconds since the epoch, if it has a time that can be read."""
+        # Before 3.11, Python reads only three or six decimals.
+        text = str(self.fields.get("time")).upper().replace("Z", "+00:00")
+        text = _DECIMALS.sub(lambda decimals: decimals[0].ljust(7, "0")[:7], text)
+        try:
+            return datetime.fromisoformat(text).timestamp()
+        except (ValueError, OverflowError):
+            return None
 
     @property
     def labels(self) -> list[str]:
@@ -85,6 +112,16 @@ def read_trace(
             raise InputError(f"{path}:{number}: {printable(str(error))}") from None
         if record.session not in losses.sessions:
             yield record
+
+
+def first_message(records: Iterable[Record]) -> tuple[Record | None, Iterator[Record]]:
+    """The first record that is no closing line, and all the records again."""
+    rest, read = iter(records), []
+    for record in rest:
+        read.append(record)
+        if not record.is_closing:
+            return record, chain(read, rest)
+    return None, iter(read)
 
 
 def _add_gap(losses: Losses, place: str, session: object) -> None:
@@ -125,6 +162,13 @@ def _record(number: int, fields: Any) -> Record:
     session, party, label = fields.get("session"), fields.get("from"), fields.get("label")
     if type(session) not in (str, int) or session == "":
         raise ValueError('"session" must name the conversation')
+    for key in fields.keys() & _SECONDS:
+        if type(fields[key]) not in (int, float) or not abs(fields[key]) < 1e10:
+            del fields[key]  # Another program's trace may mean something else by it.
+    if "ended" in fields and party is None and label is None:
+        if not all(isinstance(fields.get(key, ""), str) for key in ("ended", "key", "client")):
+            raise ValueError('a closing line has text in "ended", such as "client_closed"')
+        return Record(number, str(session), "client", "", fields)
     if party not in ("client", "server"):
         party = next((name for name in OTHER_PARTY if name == str(party).strip().lower()), None)
         if party is None:

@@ -37,7 +37,7 @@ def read_har(
 ) -> Iterator[Piece]:
     """The entries as they started. Those with one host and connection id are a flow.
 
-    With ``overlaps``, each entry is a flow, and its response comes at its own time. With
+    With ``overlaps``, each entry is a flow, and its response comes in the order of time. With
     ``has_frames`` too, so do the messages of a WebSocket.
     """
     timed, time = [], 0.0
@@ -45,6 +45,7 @@ def read_har(
         time = _time(entry) or time
         timed.append((time, number, entry))
     flows: dict[tuple[str, int, str], Flow] = {}
+    latest: dict[Flow, float] = {}
     timeline = _Timeline()
     for time, number, entry in sorted(timed, key=lambda each: each[:2]):
         try:
@@ -71,8 +72,11 @@ def read_har(
         # What follows an upgrade is no longer HTTP, so it must have had a connection to itself.
         key = (*server, f"#{number}") if status == 101 else key
         flow = flows.setdefault(key, Flow(None, *server))
-        yield from (Piece(flow, party, content, time, number) for party, content in sent if content)
-    yield from (Piece(flow, "client", Mark.OVER, time, len(timed)) for flow in flows.values())
+        times = _times(entry, time)
+        yield from (Piece(flow, party, each, times[party], number) for party, each in sent if each)
+        latest[flow] = times["server"]
+    # Nobody closes, and nothing says how long the connection was watched.
+    yield from (Piece(flow, "client", Mark.OVER, time, len(timed)) for flow, time in latest.items())
     yield from timeline.pieces()
 
 
@@ -94,10 +98,8 @@ class _Timeline:
         start: float,
         number: int,
     ) -> None:
-        timings = entry.get("timings")
-        asked = start + sum(_seconds(timings, each) for each in ("blocked", "dns", "connect"))
-        answered = start + _seconds(entry, "time") - _seconds(timings, "receive") - _ROUNDING
-        times: dict[Party, float] = {"client": asked, "server": max(asked, answered)}
+        times = _times(entry, start)
+        asked = times["client"]
         self._exchanges.append((flow, number, sent, frames, times))
         request, response = sent[0][1], sent[2][1]
         assert isinstance(request, bytes) and isinstance(response, bytes)
@@ -121,6 +123,14 @@ class _Timeline:
                 pieces.append(Piece(flow, party, each, latest, number))
             pieces.append(Piece(flow, "client", Mark.OVER, latest, number))
         return sorted(pieces, key=lambda piece: piece.time)
+
+
+def _times(entry: dict[str, Any], start: float) -> dict[Party, float]:
+    """When the request went out, and when the response began to come."""
+    timings = entry.get("timings")
+    asked = start + sum(_seconds(timings, each) for each in ("blocked", "dns", "connect"))
+    answered = start + _seconds(entry, "time") - _seconds(timings, "receive") - _ROUNDING
+    return {"client": asked, "server": max(asked, answered)}
 
 
 def _frames(entry: dict[str, Any]) -> Iterator[tuple[Party, bytes, float]]:

@@ -83,6 +83,7 @@ class _Cursor(FreeCursor):
         super().advance(party, message, step)
 
     def finish(self, reason: str, **details: Any) -> None:
+        reason = reason if self.is_ended else self.stop(reason)
         if not self.is_ended:
             self.is_ended = True
             self.playback.messages += self.index
@@ -133,11 +134,16 @@ class _Played:
         for manager in reversed(self._managers):
             if (ready := manager.setup()) is not None:
                 await ready
+        # Only a handshake says when a conversation began.
+        if self._flow.client and not self._flow.is_doubtful:
+            self.cursor.start_clock()
 
     def play(self, piece: Piece) -> None:
         _, party, content, time, _ = piece
         judge = self.judge
-        self.cursor.then = time
+        before, self.cursor.then = self.cursor.then, time
+        if self._playback.spec.is_timed and not isinstance(content, Missing):
+            self._check_time(time - (before or time))
         if isinstance(content, Mark):
             self._first_to_close = self._first_to_close or (None if content is Mark.OVER else party)
         if not self._is_judging:
@@ -152,6 +158,19 @@ class _Played:
         elif content is not Mark.OVER:
             judge.closed(party, gone=content is Mark.RESET, reset=content is Mark.RESET)
             self._judge()
+
+    def _check_time(self, passed: float) -> None:
+        """As it does live, time stands still while a body streams."""
+        judge, clocks = self.judge, self.cursor.clocks
+        if not self._is_judging or self.cursor.is_ended:
+            return
+        if judge.client.stream or judge.server.stream:
+            if clocks:
+                clocks.held += passed
+        elif judge.awaiting in (None, LOOSE_ENDS):
+            judge.check_time()
+            if judge.ending:
+                self.end(judge.ending)
 
     def _miss(self, side: Side, missing: Missing) -> None:
         """Bytes in the midst of a body that nothing reads are not missed."""
@@ -231,6 +250,7 @@ class _Played:
         is_complete = reason == "gap" and cursor.policy.spec.states and not self.judge.awaited()
         is_partial = self._is_judging and not (cursor.is_ended or is_complete)
         self._let_be(Ending(reason))
+        cursor.stop("shutdown")
         if is_partial:
             self._playback.omissions.partial[why] += 1
             cursor.emit(MonitoringStopped, reason=reason, limit=limit)
