@@ -137,6 +137,7 @@ class DuplexPeer(ConnectionManager):
         marks = self.cursor.clocks.marks if self.cursor.clocks else {}
         await self._peer.wait(branch, {label: stamp.came for label, stamp in marks.items()})
         if branch is state.leaving:
+            self._outlet.connectionLost()
             raise ConversationClosed
         message = Message(branch.label, await self._peer.payload(branch, dict(variables.values)))
         answers = self.peer._traits.answer_labels

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 from pstwisted.managers.reader import Reader
 from pstwisted.monitor.message import Message
@@ -16,7 +17,11 @@ class Arrivals:
         #: For each read: how many bytes had come with it, and when.
         self._reads: deque[tuple[int, float | None]] = deque()
 
-    def feed(self, feed: Callable[[bytes], None], data: bytes) -> None:
+    def feed(self, feed: Callable[[Any], None], data: bytes | Message) -> None:
+        if isinstance(data, Message):  # From a party on channels.
+            data._came = self._now()
+            feed(data)
+            return
         self._drop_read()
         if len(self._reads) >= _MOST:
             self._reads.pop()

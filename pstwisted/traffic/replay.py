@@ -179,9 +179,9 @@ class Replay:
             return
         cursor = self._open.get(session) or self._lingering.pop(session, None)
         is_silent = "waited" in record.fields and session not in self._closed and not key
-        if cursor := cursor or (self._cursor(record) if is_silent else None):
-            if not cursor.clocks or self._is_in_time(cursor, record, time):
-                self._end(cursor, record.fields["ended"])
+        cursor = cursor or (self._cursor(record) if is_silent else None)
+        if cursor and (not cursor.clocks or self._is_in_time(cursor, record, time)):
+            self._end(cursor, record.fields["ended"])
 
     def _expire(self, now: float) -> None:
         """The conversations with a key that have been silent for too long leave."""
