@@ -114,6 +114,8 @@ class Conversation:
     def _follow(self, settings: Settings) -> None:
         """If it carries keyed conversations, take new settings at its next pause."""
         judge, self._next_settings = self.judge, settings if self._keyring else None
+        if self._keyring and self._keyring.policy.spec.is_timed and not self.ending:
+            self._timekeeper = self._timekeeper or Timekeeper(self, self._is_judging)
         if not (self._keyring and self.is_ready) or self.ending or not self.forwarder.is_judging:
             return
         pairs = (judge.client, self.client), (judge.server, self.server)
@@ -376,8 +378,7 @@ class Conversation:
             connection.on_change = connection.on_stall = nothing
         self.judge.release()
         del self.forwarder
-        if self.cursor.clocks:
-            self._timekeeper = self.cursor.clocks.on_soon = None
+        self._timekeeper = None
 
     def _finish(self, ending: Ending) -> None:
         if self._starting:

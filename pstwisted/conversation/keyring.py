@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 
+from pstwisted.conversation.timekeeper import steady
+from pstwisted.conversation.watchlist import Watchlist
 from pstwisted.language.directives import Party
 from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.cursor import Cursor
@@ -24,6 +26,7 @@ from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.keyed import KeyedCursor
 from pstwisted.monitor.limits import Limits
 from pstwisted.monitor.policy import Policy
+from pstwisted.monitor.recording import Recorder
 from pstwisted.monitor.snapshots import restore, snapshot
 from pstwisted.monitor.traits import Traits
 
@@ -57,6 +60,11 @@ class Route:
     fallback: bytes | None = None
     #: The message ends the conversation.
     ends: bool = False
+    #: For how long its link had been held up when the request went on.
+    held_before: float = 0.0
+    #: Its answer has been counted as late, and reported as late.
+    is_counted: bool = False
+    is_reported: bool = False
 
 
 class Keyring:
@@ -70,6 +78,8 @@ class Keyring:
     def __init__(self, clock: IReactorTime | None = None) -> None:
         """With no ``clock``, its owner sets ``time`` and calls `expire`."""
         self._clock, self.time = clock, 0.0
+        self.steady = steady(clock) if clock else None
+        self._watchlist = Watchlist(clock) if clock else None
         self.secret = secrets.token_bytes(32)
         self._by_key: dict[bytes, KeyedCursor] = {}
         #: By how much they have to lose, and in each the longest silent first.
@@ -102,6 +112,8 @@ class Keyring:
     def new(self, kind: type[_C], client: str | None) -> _C:
         session = f"{self._prefix}-{next(self._numbers)}"
         cursor = kind(self.policy, self._bus, session, client, self._now)
+        if isinstance(cursor, KeyedCursor):
+            cursor.steady = self.steady
         cursor.use_protocol(self._traits, self._limits.max_pending)
         return cursor
 
@@ -136,9 +148,14 @@ class Keyring:
             self.keep(cursor, self._now())
             if is_idle:
                 cursor.shrink()
+                self._watch(cursor)
         if has_moved and cursor.waiters:
             self._wake(cursor)
         return None
+
+    def _watch(self, cursor: KeyedCursor) -> None:
+        if cursor.clocks and self._watchlist and not cursor.has_ended:
+            self._watchlist.watch(cursor)
 
     def pass_by(self, route: Route) -> Deferred[None] | None:
         """A message that is not judged keeps its conversation alive, and may give it a new key."""
@@ -217,6 +234,7 @@ class Keyring:
                 cursor.abandon(call)
             cursor.shrink()
             self.keep(cursor, min(cursor.seen, self._now()))
+            self._watch(cursor)
         self.expire()
 
     def _make_room(self) -> None:
@@ -227,7 +245,7 @@ class Keyring:
 
     def expire(self) -> None:
         """End the conversations that have been silent for too long."""
-        self.stop()
+        self._stop_timer()
         now, timeout = self._now(), self._limits.conversation_timeout
         for rank in self._ranks:
             while rank and (cursor := next(iter(rank))).seen + timeout <= now:
@@ -237,7 +255,7 @@ class Keyring:
                     self.keep(cursor, now)
         oldest = [next(iter(rank)).seen for rank in self._ranks if rank]
         if self._clock and oldest:
-            self.stop()
+            self._stop_timer()
             self._timer = self._clock.callLater(max(min(oldest) + timeout - now, 1), self.expire)
 
     def end_all(self, detail: str | None = None) -> None:
@@ -246,6 +264,11 @@ class Keyring:
             self._end(cursor, "shutdown" if cursor.is_unfinished else "completed", detail=detail)
 
     def stop(self) -> None:
+        self._stop_timer()
+        if self._watchlist:
+            self._watchlist.stop()
+
+    def _stop_timer(self) -> None:
         timer, self._timer = self._timer, None
         if timer and timer.active():
             timer.cancel()
@@ -266,7 +289,22 @@ class Keyring:
         cursor.keys = ()
         if not cursor.has_ended:
             cursor.has_ended = True
+            if cursor.policy.spec.minds_stops and self._has_completed(cursor, reason):
+                reason, limit = "completed", None
             cursor.end(reason, key=str(self.policy.key), limit=limit, detail=detail)
+
+    def _has_completed(self, cursor: KeyedCursor, reason: str) -> bool:
+        """Stop it. If it timed out, the party that it was waiting for has left."""
+        bus, key = self._bus, str(self.policy.key)
+        if self._watchlist:
+            self._watchlist.forget(cursor)
+        if bus.recorders or bus.trace_writer:
+            cursor.recorder = Recorder(cursor.policy, bus, cursor.session, cursor.client, {}, key)
+        if reason != "timeout":
+            cursor.stop("limit" if reason == "limit" else "shutdown")
+            return False
+        cursor.check_time()
+        return cursor.stop(f"{cursor.awaited or 'client'}_closed") == "completed"
 
     def _wake(self, cursor: KeyedCursor) -> None:
         """One at a time, since each that goes on may wake others."""

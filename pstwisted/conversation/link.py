@@ -20,6 +20,7 @@ from pstwisted.conversation.waits import (
 from pstwisted.language.automaton import Branch
 from pstwisted.language.directives import Party
 from pstwisted.managers.base import ConnectionManager
+from pstwisted.monitor.clocks import Clocks
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import Held
 from pstwisted.monitor.limits import Ending
@@ -121,6 +122,16 @@ class Link:
             self._said_held = True
             self.cursor.emit(Held, party=side.party, choice=self.cursor.state.name)
 
+    @property
+    def clocks(self) -> Clocks | None:
+        """Those that stand still while it holds a message."""
+        return self.cursor.clocks
+
+    def keep_time(self, read: Callable[[], float], on_soon: Callable[[float], object]) -> None:
+        """It is live: see `Clocks`."""
+        if clocks := self.clocks:
+            clocks.read, clocks.on_soon = read, on_soon
+
     def time_left(self) -> float:
         """Seconds until `check_time` has something to do."""
         return self.cursor.time_left() if self.cursor.clocks else math.inf
@@ -128,11 +139,12 @@ class Link:
     def check_time(self) -> None:
         """Stop, if a party has missed a deadline."""
         if party := self.cursor.check_time():
-            exchanges = self.cursor.exchanges
-            calls = (
-                [id for sender, id in exchanges.pending if sender == "client"] if exchanges else []
-            )
-            self.stop(Ending("violation", party, is_late=True, calls=tuple(calls)))
+            self._stop_late(party)
+
+    def _stop_late(self, party: Party) -> None:
+        exchanges = self.cursor.exchanges
+        calls = [id for sender, id in exchanges.pending if sender == "client"] if exchanges else []
+        self.stop(Ending("violation", party, is_late=True, calls=tuple(calls)))
 
     def resume(self) -> None:
         """Read on inside TLS. Whatever came before the handshake could have been injected."""
@@ -159,6 +171,8 @@ class Link:
     def release(self) -> None:
         """Break its reference cycles. Nothing may be judged afterwards."""
         self.wake, self.count_soon, self.cursor.recorder = nothing, nothing, None
+        if self.clocks:
+            self.clocks.on_soon = None
         self.client.release()
         self.server.release()
 
@@ -175,6 +189,7 @@ class Link:
         control = Control(batch_start=self.cursor.index)
         for part in parts:
             part.raw, part.quote, part.early, part._control = b"", b"", batch.early, control
+            part._came = batch._came
         parts[-1].raw = batch.raw
         side.reader.unjudged += reversed(parts)
         self.attend()

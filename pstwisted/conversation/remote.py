@@ -24,6 +24,7 @@ from pstwisted.language.automaton import Branch
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.managers.http.keys import one_spelling
 from pstwisted.managers.over.manager import OverHTTP
+from pstwisted.monitor.clocks import SOON
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.exchanges import as_number
@@ -94,6 +95,8 @@ class RemoteJudge(RoutingJudge):
             message._passage, manager.sealed = Passage(Route(None, False)), None
             self.reject(side, error if isinstance(error, Breach) else framing(error), message)
             return True
+        for part in parts:
+            part._came = message._came
         if len(parts) > 1:
             self.unpack(side, message, parts)
             return True
@@ -303,7 +306,14 @@ class RemoteJudge(RoutingJudge):
             cursor.recorder = Recorder(
                 cursor.policy, link.bus, cursor.session, link.client, sketches
             )
+            cursor.recorder.times = cursor.record_times if cursor.clocks else None
         cursor.emit(SessionStarted, key="websocket")
+        if cursor.clocks and self._times:
+            ours = self._times.clocks
+            cursor.clocks.read, cursor.clocks.on_soon = ours.read, ours.on_soon
+            cursor.start_clock()
+            if ours.on_soon and (left := cursor.time_left()) < SOON:
+                ours.on_soon(max(left, 0))
 
     # Calls that get no answer
 
@@ -387,7 +397,7 @@ class RemoteJudge(RoutingJudge):
         if self._is_socket:
             socket, self.cursor = self.cursor, self._link
             is_complete = ending.reason.endswith("_closed") and not socket.is_unfinished
-            reason = "completed" if is_complete else ending.reason
+            reason = socket.stop("completed" if is_complete else ending.reason)
             socket.end(reason, key="websocket", limit=ending.limit)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
@@ -16,12 +16,14 @@ from typing import Any
 from twisted.internet.defer import Deferred
 
 from pstwisted.conversation import bodies
+from pstwisted.conversation.calltimes import CallTimes
 from pstwisted.conversation.judge import Judge
 from pstwisted.conversation.keyring import Keyring, Route, Unavailable
 from pstwisted.conversation.side import Eventual, Side
 from pstwisted.conversation.unchecked import refuse_unchecked, report_unchecked
-from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Verifying
+from pstwisted.conversation.waits import LOOSE_ENDS, STOPPED, Suspended, Verifying
 from pstwisted.language.directives import Party
+from pstwisted.monitor.clocks import SOON, Clocks
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.exchanges import as_number
 from pstwisted.monitor.keyed import KeyedCursor
@@ -61,6 +63,8 @@ class Passage:
     tries: int = 0
     #: An answer's request is known to have come, since it did so on this link.
     is_certain: bool = True
+    #: Seconds that do not count against an answer.
+    credit: float = 0.0
 
 
 class _Saving(Verifying):
@@ -80,6 +84,48 @@ class RoutingJudge(Judge):
         #: The latest that the keyring was asked about, until it has gone on.
         self._asked: Passage | None = None
         self._now = 0.0
+        self._times: CallTimes | None = None
+        if keyring.policy.spec.is_timed:
+            self._time_calls()
+
+    # Time
+
+    def _time_calls(self) -> None:
+        if self._times is None:
+            self._times = CallTimes(self._keyring)
+            for side in (self.client, self.server):
+                side.note_arrivals(self._keyring.steady or self.cursor.time)
+
+    @property
+    def clocks(self) -> Clocks | None:
+        return self.cursor.clocks or (self._times.clocks if self._times else None)
+
+    def keep_time(self, read: Callable[[], float], on_soon: Callable[[float], object]) -> None:
+        self._time_calls()
+        super().keep_time(read, on_soon)
+
+    @property
+    def _routes(self) -> list[Route]:
+        return [*self._in_order, *self._by_id.values()]
+
+    def time_left(self) -> float:
+        left = self._times.time_left(self._routes) if self._times else math.inf
+        return min(left, super().time_left())
+
+    def check_time(self) -> None:
+        """Under ``observe``, a late answer is reported once and the checking goes on."""
+        party = self._times.check(self._routes) if self._times else None
+        if party and self.rules.withholds:
+            self._stop_late(party)
+        else:
+            super().check_time()
+
+    def _start_timing(self, times: CallTimes, route: Route) -> None:
+        route.held_before = times.held
+        if times.clocks.on_soon and (left := times.time_left([route])) < SOON:
+            times.clocks.on_soon(max(left, 0))
+
+    # Stepping
 
     def cursor_for(self, message: Message) -> Cursor:
         passage = message._passage
@@ -118,12 +164,16 @@ class RoutingJudge(Judge):
             self._go_on_unchecked(side, message, "its request was lost with Redis")
             return True
         self._lend(cursor)
+        if cursor.clocks:
+            cursor.credit = passage.credit
         in_batch = message._control and message._control.batch_start is not None
         cursor.may_wait = not (in_batch or self._has_waited(passage))
         has_moved = super().step(
             side, message, verified if passage.version == cursor.version else None
         )
         passage.version = cursor.version
+        if cursor.clocks:
+            cursor.is_in_hand = isinstance(self.awaiting, Suspended)
         if passage.is_taken:
             self._give_back(passage, cursor, has_moved=False)
         return has_moved
@@ -152,7 +202,9 @@ class RoutingJudge(Judge):
         if route:
             route.issued = self._issued(side, message)
             self._show(message, route, route.call and route.call[1], answers=True)
-            return Passage(route, answers=True)
+            times = self._times
+            credit = times.credit(route, bool(times.clocks.on_soon)) if times else 0
+            return Passage(route, answers=True, credit=credit)
         news = message._news
         if news and (route := self._by_id.get((party, as_number(news.cancels)))) and route.call:
             self._show(message, route)
@@ -240,6 +292,8 @@ class RoutingJudge(Judge):
         """Let the conversation see a message as this link does."""
         ours, policy = self.cursor, cursor.policy
         cursor.then = ours.then
+        if cursor.is_in_hand:
+            cursor.is_in_hand = False
         if cursor.client != ours.client:
             cursor.client = ours.client
             if policy.scope == "client":
@@ -249,6 +303,7 @@ class RoutingJudge(Judge):
             cursor.recorder = Recorder(
                 policy, ours.bus, cursor.session, ours.client, sketches, str(self._key)
             )
+            cursor.recorder.times = cursor.record_times if cursor.clocks else None
 
     # Passing it on
 
@@ -266,6 +321,8 @@ class RoutingJudge(Judge):
                 return False
         else:
             cursor.advance(side.party, message, step)
+        if self._times and passage.route.call and not passage.answers:
+            self._start_timing(self._times, passage.route)
         if self._keyring.is_shared and self.awaiting in (None, LOOSE_ENDS):
             self._wait(_Saving, side, message, step, self._give_back(passage, cursor, True))
             return False
@@ -432,7 +489,7 @@ class RoutingJudge(Judge):
         self._abandon_calls()
 
     def _abandon_calls(self) -> None:
-        routes = [*self._in_order, *self._by_id.values()]
+        routes = self._routes
         self._in_order.clear()
         self._by_id.clear()
         for route in routes:

@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from twisted.internet.interfaces import IReactorTime
 from twisted.internet.task import Clock
 
-from pstwisted.conversation.forwarder import Owner
 from pstwisted.conversation.waits import LOOSE_ENDS, Suspended
 from pstwisted.monitor.clocks import SOON
 
+if TYPE_CHECKING:
+    from pstwisted.conversation.forwarder import Owner
+
 _EPOCH = time.time() - time.monotonic()
 #: A timer is set this much after its deadline, so that a recording's milliseconds show it passed.
-_SLACK = 0.003
+SLACK = 0.003
 #: A timer that runs this late shows that the process was busy, so a message may lie unread.
 _BUSY = 0.03
 
@@ -33,8 +35,7 @@ class Timekeeper:
         self._is_simulated = isinstance(self._clock, Clock)
         self._timer: Any = None
         self._set_for = math.inf
-        if clocks := owner.cursor.clocks:
-            clocks.read, clocks.on_soon = self._now, self._look_in
+        owner.judge.keep_time(self._now, self._look_in)
 
     def update(self) -> None:
         """Stop or start the conversation's time, after the judge has done all that it can."""
@@ -46,7 +47,7 @@ class Timekeeper:
             or owner.client.stalled
             or owner.server.stalled
         )
-        clocks = judge.cursor.clocks
+        clocks = judge.clocks
         if clocks and is_held != (clocks.held_since is not None):
             clocks.hold(is_held)
             self.look()
@@ -58,18 +59,18 @@ class Timekeeper:
 
     @property
     def _is_running(self) -> bool:
-        judge, clocks = self._owner.judge, self._owner.judge.cursor.clocks
+        judge, clocks = self._owner.judge, self._owner.judge.clocks
         is_held = clocks and clocks.held_since is not None
         return self._is_judging() and judge.awaiting in (None, LOOSE_ENDS) and not is_held
 
     def _look_in(self, seconds: float) -> None:
-        if (at := self._now() + seconds + _SLACK) < self._set_for:
+        if (at := self._now() + seconds + SLACK) < self._set_for:
             self.stop()
-            self._set_for, self._timer = at, self._clock.callLater(seconds + _SLACK, self._ring)
+            self._set_for, self._timer = at, self._clock.callLater(seconds + SLACK, self._ring)
 
     def _ring(self, has_read: bool = False) -> None:
         if self._now() - self._set_for > _BUSY and not (has_read or self._is_simulated):
-            self._timer = self._clock.callLater(_SLACK, self._ring, True)
+            self._timer = self._clock.callLater(SLACK, self._ring, True)
             return
         self._timer, self._set_for = None, math.inf
         self._check()

@@ -31,6 +31,8 @@ class Clocks:
     stamp: Stamp | None = None
     state: State | None = None
     is_counted: bool = False
+    #: The next has missed its deadline, and that has been reported.
+    is_reported: bool = False
     #: The latest message with each label that a ``since`` names.
     marks: dict[str, Stamp] = field(default_factory=dict)
     #: How far the times of its records have been ahead of its own.

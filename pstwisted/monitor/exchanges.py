@@ -43,6 +43,8 @@ class Exchange:
     #: From when its next message is timed, and whether that has been counted as late.
     stamp: Stamp | None = None
     is_counted: bool = False
+    #: It has missed its deadline, and that has been reported.
+    is_reported: bool = False
 
 
 class Exchanges:

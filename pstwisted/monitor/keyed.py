@@ -6,19 +6,35 @@ request passes only if it would whatever that answer is.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from pstwisted.language.directives import Party
+from pstwisted.monitor.clocks import Stamp
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.exchanges import Key
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.steps import UNJUDGED, Step
+from pstwisted.monitor.traits import Traits
 from pstwisted.monitor.variables import Breach
 
 
 class KeyedCursor(Cursor):
     # Past 30 attributes in its dict, CPython gives each instance its own table of their names.
-    __slots__ = ("bus", "client", "now", "policy", "pool", "recent", "session", "state", "traits")
+    __slots__ = (
+        "bus",
+        "client",
+        "now",
+        "policy",
+        "pool",
+        "recent",
+        "session",
+        "state",
+        "steady",
+        "traits",
+    )
+    #: The clock of a live conversation, which its keyring gives it.
+    steady: Callable[[], float] | None
     answers_every_request = True
     #: The hashes of the keys that lead here, the oldest first, and whether a response issued one.
     keys: tuple[bytes, ...] | list[bytes] = ()
@@ -32,6 +48,44 @@ class KeyedCursor(Cursor):
     may_wait = True
     #: What to call when an answer has come, or never will.
     waiters: tuple[Callable[[], object], ...] = ()
+    #: A link has a message for it that waits for a helper, or for its body.
+    is_in_hand = False
+    #: Seconds that do not count against the answer in hand, since its link was held up.
+    credit = 0.0
+
+    def use_protocol(self, traits: Traits, max_pending: int) -> None:
+        super().use_protocol(traits, max_pending)
+        if self.clocks:
+            self.clocks.read = getattr(self, "steady", None)
+
+    def _waited(self, message: Message) -> float:
+        return max((self.real_time() or 0) - self._came(message), 0) + self.credit
+
+    def call_time_left(self, key: Key | None) -> tuple[float, float]:
+        """Seconds until a call's deadline, and until its answer counts as late for a rate."""
+        call = self.exchanges.pending.get(key) if self.clocks and self.exchanges and key else None
+        if not (call and call.state and call.stamp) or (now := self.own_time()) is None:
+            return math.inf, math.inf
+        state = self._state_of(call)
+        if not state.is_timed:
+            return math.inf, math.inf
+        return self._deadline(state, call) - now, self._given_up(state, call) - now
+
+    def miss(self, key: Key | None, is_late: bool) -> None:
+        """A call's answer counts as late. It may have missed its deadline too."""
+        call = self.exchanges.pending.get(key) if self.clocks and self.exchanges and key else None
+        if call and call.state:
+            state = self._state_of(call)
+            self._count_missing(state, call)
+            if is_late and self._deadline(state, call) < math.inf:
+                self._report_late(state, call)
+
+    def abandon(self, key: Key, because: str = "lost") -> None:
+        """The next message is timed from now, as it would have been from the answer."""
+        clocks, was_pending = self.clocks, self.exchanges and key in self.exchanges.pending
+        super().abandon(key, because)
+        if was_pending and clocks and clocks.stamp and (now := self.own_time()) is not None:
+            clocks.stamp, clocks.is_reported = Stamp(now, clocks.stamp.came), False
 
     def locate(self, party: Party, message: Message, may_wait: bool = True) -> Step | None:
         if self.policy.spec.is_blank:

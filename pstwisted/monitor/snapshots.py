@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 from pstwisted.language.automaton import Branch, Spec, State
+from pstwisted.monitor.clocks import Clocks, Stamp
 from pstwisted.monitor.exchanges import Exchange
 from pstwisted.monitor.keyed import KeyedCursor
 from pstwisted.monitor.payloads import UNKNOWN, Unanswered
@@ -30,7 +31,24 @@ def _ways(spec: Spec) -> dict[State, list[str]]:
 
 @lru_cache(maxsize=4)
 def _by_name(spec: Spec) -> dict[str, State]:
-    return {state.name: state for state in (*spec.states, spec.end)}
+    return {state.name: state for state in (*spec.latencies, *spec.states, spec.end)}
+
+
+def _wait(owner: Clocks | Exchange) -> dict[str, Any]:
+    return {"wait": [owner.stamp, owner.is_counted, owner.is_reported]} if owner.stamp else {}
+
+
+def _restore_wait(owner: Clocks | Exchange, saved: dict[str, Any]) -> None:
+    if "wait" in saved:
+        stamp, owner.is_counted, owner.is_reported = saved["wait"]
+        owner.stamp = Stamp(*stamp)
+
+
+def _times(clocks: Clocks | None) -> dict[str, Any]:
+    if clocks is None:
+        return {}
+    kept = {"marks": dict(clocks.marks), "held": clocks.held, "lead": clocks.recorded_lead}
+    return {"clocks": kept | _wait(clocks)}
 
 
 def snapshot(cursor: KeyedCursor) -> dict[str, Any]:
@@ -82,12 +100,14 @@ def snapshot(cursor: KeyedCursor) -> dict[str, Any]:
                 "state": call.state and name(call.state),
                 "payloads": variables(call.variables),
                 "anytime": call.is_anytime,
+                **_wait(call),
             }
             for kind, key, call in calls
         ],
         "counts": {p.state.name: p.saved(tally) for p, tally in (cursor.tallies or {}).items()},
         "recent": [*map(branch, cursor.recent)],
         "ways": ways,
+        **_times(cursor.clocks),
     }
 
 
@@ -124,6 +144,7 @@ def restore(cursor: KeyedCursor, saved: dict[str, Any]) -> bool:
     exchanges = cursor.pair()
     for call, each in zip(calls, saved["calls"], strict=True):
         call.variables = variables(each["payloads"])
+        _restore_wait(call, each)
         exchanges.put_back(each["kind"], each["key"] and tuple(each["key"]), call)
     places = [
         Possibility(
@@ -138,6 +159,10 @@ def restore(cursor: KeyedCursor, saved: dict[str, Any]) -> bool:
     if places:
         cursor.state, cursor.variables = places[0].state, places[0].variables
         cursor.possibilities = places if len(places) > 1 else None
+    if (clocks := cursor.clocks) and (times := saved.get("clocks")):
+        clocks.marks = {label: Stamp(*stamp) for label, stamp in times["marks"].items()}
+        clocks.held, clocks.recorded_lead, clocks.state = times["held"], times["lead"], cursor.state
+        _restore_wait(clocks, times if places else {})
     cursor.session, cursor.index, cursor.pool = saved["session"], saved["index"], saved["pool"]
     cursor.has_issued_key, cursor.version = saved["issued"], cursor.version + 1
     cursor.recent = [*filter(None, map(branch, saved["recent"]))]

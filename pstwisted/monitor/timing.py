@@ -94,6 +94,8 @@ class Timing(Position):
 
     def _deadline(self, state: State, owner: Owner) -> float:
         """When the last of its branches is late."""
+        if owner.is_reported:
+            return math.inf
         return max(self._due(branch, branch.within, owner) for branch in state.choices)
 
     def _given_up(self, state: State, owner: Owner) -> float:
@@ -123,6 +125,7 @@ class Timing(Position):
         last = max(state.choices, key=lambda branch: self._due(branch, branch.within, owner))
         party = self.policy.senders[state.id]
         assert party and last.within
+        owner.is_reported = True
         labels = one_of([branch.label for branch in state.choices][:12])
         breach = Breach("time", f"{labels} did not come {last.within.words}")
         breach.state, breach.place = state, last.within.place
@@ -156,7 +159,9 @@ class Timing(Position):
         if not (clocks and branch and branch.state.is_timed) or (now := self.own_time()) is None:
             return
         owner, within, after = self._owner(step), branch.within, branch.after
-        if within and (due := self._due(branch, within, owner)) < now:
+        is_reported = isinstance(owner, Exchange) and owner.is_reported
+        now -= self._waited(message)
+        if within and not is_reported and (due := self._due(branch, within, owner)) < now:
             if (
                 clocks.on_soon
                 and due == self._deadline(branch.state, owner)
@@ -172,6 +177,10 @@ class Timing(Position):
             if elapsed < after.seconds - 1e-6:
                 came = f"after {elapsed:.3g}s" if elapsed >= 0 else "before its turn"
                 raise Breach("time", f"it came {came}, and may come only {after.words}", branch)
+
+    def _waited(self, message: Message) -> float:
+        """Seconds for which the monitor held it while the conversation's time ran on."""
+        return 0
 
     def _is_wait(self, step: Step) -> bool:
         return any(step.branch and state is step.branch.state for state, _ in self._waits())
@@ -191,17 +200,19 @@ class Timing(Position):
             is_answer = exchange and exchange.stamp and not exchange.is_anytime
             if is_answer or (clocks.state is not None and clocks.state is not self.state):
                 clocks.stamp, clocks.state = stamp, self.state  # Its request is undone.
+                clocks.is_reported = False
             return
         if branch.latency:
             owner = self._owner(step)
             if not owner.is_counted and (due := self._due(branch, branch.rate, owner)) < math.inf:
-                self.count_aside(branch.latency.branches[due < now])
+                self.count_aside(branch.latency.branches[due < now - self._waited(message)])
         if branch.label in self.policy.spec.marked:
             clocks.marks[branch.label] = stamp
         if exchange and exchange.is_anytime:
-            exchange.stamp, exchange.is_counted = stamp, False
+            exchange.stamp, exchange.is_counted, exchange.is_reported = stamp, False, False
         else:
             clocks.stamp, clocks.state, clocks.is_counted = stamp, self.state, False
+            clocks.is_reported = False
             calls = None if exchange or message.id is None else self.exchanges
             if call := calls and calls.pending.get((party, message.id)):
                 call.stamp = stamp

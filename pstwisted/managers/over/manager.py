@@ -270,7 +270,13 @@ class OverHTTP(HTTPManager):
         if self.socket and not self._owed_head:
             code = 1009 if ending.limit == "max-line" else 1008 if ending.party else 1011
             has_closed = self.peer.socket and self.peer.socket.has_closed
-            return None if has_closed else websocket.close_frame(self.party, code, text)
+            if has_closed:
+                return None
+            is_owed = self.party == "client" and isinstance(self.inner, JSONRPCManager)
+            each_call = (replace(ending, calls=(id,)) for id in ending.calls if is_owed)
+            answers = ((self.inner.farewell(each) or b"").strip() for each in each_call)
+            frames = b"".join(websocket.frame("client", answer) for answer in answers)
+            return frames + websocket.close_frame(self.party, code, text)
         if self._stream_end:
             return self._stream_end
         head = super().farewell(ending)
