@@ -79,7 +79,7 @@ class Keyring:
         """With no ``clock``, its owner sets ``time`` and calls `expire`."""
         self._clock, self.time = clock, 0.0
         self.steady = steady(clock) if clock else None
-        self._watchlist = Watchlist(clock) if clock else None
+        self._watchlist = Watchlist(clock, self._check_time) if clock else None
         self.secret = secrets.token_bytes(32)
         self._by_key: dict[bytes, KeyedCursor] = {}
         #: By how much they have to lose, and in each the longest silent first.
@@ -156,6 +156,12 @@ class Keyring:
     def _watch(self, cursor: KeyedCursor) -> None:
         if cursor.clocks and self._watchlist and not cursor.has_ended:
             self._watchlist.watch(cursor)
+
+    def _check_time(self, cursor: KeyedCursor) -> None:
+        """One that is in use is watched again when its link has done with it."""
+        if cursor.clocks and cursor.is_idle and not (cursor.waiters or cursor.is_in_hand):
+            cursor.check_time()
+            self._watch(cursor)
 
     def pass_by(self, route: Route) -> Deferred[None] | None:
         """A message that is not judged keeps its conversation alive, and may give it a new key."""

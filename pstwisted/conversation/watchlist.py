@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
@@ -14,7 +15,9 @@ from pstwisted.monitor.keyed import KeyedCursor
 
 
 class Watchlist:
-    def __init__(self, clock: IReactorTime) -> None:
+    def __init__(self, clock: IReactorTime, check: Callable[[KeyedCursor], object]) -> None:
+        """``check`` is called with each when something of it may be due."""
+        self._check = check
         self._clock, self._now = clock, steady(clock)
         #: When to look at each. An entry of the heap that says otherwise is out of date.
         self._due: dict[KeyedCursor, float] = {}
@@ -48,10 +51,7 @@ class Watchlist:
             if self._due.get(cursor) != due:
                 continue
             del self._due[cursor]
-            # One that is in use is watched again when its link has done with it.
-            if cursor.clocks and cursor.is_idle and not (cursor.waiters or cursor.is_in_hand):
-                cursor.check_time()
-                self.watch(cursor)
+            self._check(cursor)
         self._set_timer()
 
     def stop(self) -> None:

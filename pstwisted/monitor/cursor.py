@@ -161,6 +161,8 @@ class Cursor(Others):
 
     def slip(self, breach: Breach, message: Message, *, withheld: bool) -> None:
         """Go on after the client's message was at fault."""
+        if not withheld:
+            self.start_clock()  # Its answer is timed from it.
         if withheld and (self.possibilities or self.allows_others):
             return
         if self.allows_others and not message.answers:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 
 from pstwisted.language.directives import Party
-from pstwisted.monitor.clocks import Stamp
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.exchanges import Key
 from pstwisted.monitor.message import Message
@@ -79,13 +78,6 @@ class KeyedCursor(Cursor):
             self._count_missing(state, call)
             if is_late and self._deadline(state, call) < math.inf:
                 self._report_late(state, call)
-
-    def abandon(self, key: Key, because: str = "lost") -> None:
-        """The next message is timed from now, as it would have been from the answer."""
-        clocks, was_pending = self.clocks, self.exchanges and key in self.exchanges.pending
-        super().abandon(key, because)
-        if was_pending and clocks and clocks.stamp and (now := self.own_time()) is not None:
-            clocks.stamp, clocks.is_reported = Stamp(now, clocks.stamp.came), False
 
     def locate(self, party: Party, message: Message, may_wait: bool = True) -> Step | None:
         if self.policy.spec.is_blank:

@@ -122,6 +122,8 @@ class Outcomes(Calls):
             return
         if because != "refused":
             self.give_up_waiting(call=call)
+        if key in exchanges.pending:
+            self._time_without(call)
         if call is exchanges.holder:
             self.release_holder()
         if because == "resumable":
@@ -151,6 +153,7 @@ class Outcomes(Calls):
         if news.cancels is not None:
             if self.clocks and (withdrawn := exchanges.pending.get((party, news.cancels))):
                 self.give_up_waiting(call=withdrawn)
+                self._time_without(withdrawn)
             for cancelled in exchanges.cancel(party, news.cancels):
                 self._cancel(party, cancelled)
         if news.unanswered is not None:

@@ -147,6 +147,12 @@ class Timing(Position):
                 if (call is None or owner is call) and not (has_left and state.leaving):
                     self._count_missing(state, owner, math.inf if has_left else now)
 
+    def _time_without(self, call: Exchange) -> None:
+        """The call is off, so it has no deadline. The next message is timed as from its answer."""
+        clocks, call.is_reported = self.clocks, True
+        if clocks and clocks.stamp and (now := self.own_time()) is not None:
+            clocks.stamp, clocks.is_reported = Stamp(now, clocks.stamp.came), False
+
     # Messages
 
     def _owner(self, step: Step) -> Owner:

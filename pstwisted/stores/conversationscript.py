@@ -105,6 +105,10 @@ function run.take(op)
   return {session, call('HGET', states, session) or '', living_calls(session)}
 end
 
+function run.peek(op)
+  return is_idle(op.session) and call('HGET', states, op.session)
+end
+
 function run.put(op)
   if string.match(call('HGET', leases, op.session) or '', '%S+') ~= op.lease then return false end
   call('HDEL', leases, op.session)

@@ -8,6 +8,7 @@ Redis in batches, one batch at a time.
 from __future__ import annotations
 
 import json
+import math
 import secrets
 from collections import deque
 from collections.abc import Callable, Hashable
@@ -66,6 +67,8 @@ class RedisKeyring(Keyring, Service):
         self._heard: set[bytes] = set()
         self._unsent: deque[_Operation] = deque(maxlen=_MOST_UNSENT)
         self._abandoning: set[Deferred[None]] = set()
+        #: By session: the copies with deadlines, whose latest step this process took.
+        self._watched: dict[str, KeyedCursor] = {}
         self._loop = LoopingCall(self._tend)
         self._loop.clock = reactor
 
@@ -79,6 +82,7 @@ class RedisKeyring(Keyring, Service):
             await self._tend()
             self._link.close()
 
+        self.stop()
         if self._loop.running:
             self._loop.stop()
         return Deferred.fromCoroutine(finish())
@@ -99,10 +103,12 @@ class RedisKeyring(Keyring, Service):
         taking.addCallbacks(hand_over, lambda why: None if taken.called else taken.errback(why))
         return taken
 
-    async def _take(self, route: Route) -> _Copy:
+    async def _take(self, route: Route, is_open: bool = False) -> _Copy:
+        """With ``is_open`` it is found by its session, as it is for an answer."""
         cursor = route.cursor or self.new_cursor(route.client)
         assert isinstance(cursor, _Copy)
         operation = self._finding("take", route, cursor.session)
+        operation["is_open"] |= is_open
         turn = cursor.session if operation["is_open"] else route.key or cursor.session
         lease = operation["lease"] = f"{self._me}.{next(self._leases)}"
         deadline = self._now() + max(self._limits.early_timeout, 2 * LEASE)
@@ -154,10 +160,38 @@ class RedisKeyring(Keyring, Service):
         operation = {"kind": "put", "session": cursor.session, "lease": lease, "calls": calls}
         saving = self._ask(operation | {"state": cursor.text, "has_moved": cursor.has_moved})
         self._end_turn(turn)
+        if cursor.clocks:
+            self._watch(cursor)
         if has_moved:
             return saving.addCallback(_require_saved)
         saving.addErrback(lambda why: why.trap(Unavailable))
         return None
+
+    def _watch(self, cursor: KeyedCursor) -> None:
+        assert self._watchlist
+        if earlier := self._watched.pop(cursor.session, None):
+            self._watchlist.forget(earlier)
+        is_due = cursor.is_idle and not cursor.is_in_hand and cursor.time_left() < math.inf
+        if is_due and len(self._watched) < self._limits.max_conversations:
+            self._watched[cursor.session] = cursor
+            self._watchlist.watch(cursor)
+
+    def _check_time(self, cursor: KeyedCursor) -> None:
+        """Another process may have moved it on since. Only if none has is it taken."""
+
+        async def check() -> None:
+            with suppress(Unavailable):
+                if text := await self._ask({"kind": "peek", "session": cursor.session}):
+                    restore(copy := self.new_cursor(cursor.client), json.loads(text))
+                    if copy.clocks and copy.time_left() < 0:
+                        taken = await self._take(Route(None, True, None, copy), is_open=True)
+                        taken.check_time()
+                        self.put(taken, has_moved=False)
+                    elif copy.clocks and copy.session not in self._watched:
+                        self._watch(copy)
+
+        self._watched.pop(cursor.session, None)
+        Deferred.fromCoroutine(check())
 
     def pass_by(self, route: Route) -> Deferred[None] | None:
         if route.issued and (route.cursor or route.key or self._has_fallbacks):

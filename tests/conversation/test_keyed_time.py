@@ -2,7 +2,7 @@
 
 import json
 
-from pstwisted import Limits
+from pstwisted import Limits, parse_spec
 from pstwisted.monitor.snapshots import restore, snapshot
 from tests.conversation.test_keys import SHOP, KeyedCase, cookie, request, response
 from tests.support import over
@@ -71,6 +71,28 @@ class Cookies(Timed, KeyedCase):
         assert round(copy.time_left(), 2) == 3
         del saved["clocks"]
         assert restore(copy, saved) and copy.time_left() == float("inf")
+
+    def test_a_reload_to_a_timed_spec_and_back_keeps_open_links(self):
+        plain = SLOW.replace("[within 500ms]", "")
+        self.start(plain, on_violation="observe")
+        link = self.rig.open()
+        for spec, faults in ((SLOW, 1), (plain, 1), (SLOW, 2)):
+            self.rig.factory.reload(parse_spec(spec))
+            link.client(request("/login", cookie("k")))
+            self.wait(0.6)
+            link.server(response())
+            assert len(self.faults) == faults
+        assert link.to_client == response() * 3 and not link.closed
+
+    def test_a_request_that_waits_for_anothers_answer_is_timed_by_its_arrival(self):
+        self.start(SOON.replace("!Login()", "!Redeem().?M2xx().!Login()"))
+        assert self.ask("/coupon", cookie("k"))
+        first = self.rig.open().client(request("/login", cookie("k")))
+        self.wait(4)
+        second = self.rig.open().client(request("/checkout", cookie("k")))
+        self.wait(1.5)
+        first.server(response())
+        assert second.to_server and not self.faults
 
     def test_it_leaves_when_it_times_out(self):
         rules = "complete\nS = !Login().?M2xx().+{ !Checkout().?M2xx().S, !Redeem().?M2xx().T }\n"

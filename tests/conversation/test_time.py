@@ -128,6 +128,25 @@ class Deadlines(TimeCase):
         assert link.server(response()).to_client == response() and not self.faults
 
 
+class NoFalseAlarms(TimeCase):
+    def test_the_reply_to_a_slip_is_timed_from_it(self):
+        spec = "S = !Ask(n: Int)[n > 0].?Reply()[within 1s].S"
+        link = self.open(spec, on_violation="observe", max_violations=5).talk("C: ASK 1\nS: REPLY")
+        self.wait(2)
+        link.talk("C: ASK 0\nS: REPLY")
+        assert self.faults == [("client", "assertion")]
+
+    def test_a_cancelled_call_has_no_deadline_and_its_caller_is_timed_afresh(self):
+        ask = "!Ask()[within 1s].&{ ?Result()[within 3s].S, ?Error()[within 3s].S }"
+        link = self.open(f"protocol jsonrpc\nallow others\nS = {ask}")
+        link.client(line(rpc(1, method="ask")))
+        self.wait(2.5)
+        link.client(line(rpc(method="notifications/cancelled", params={"requestId": 1})))
+        self.wait(0.8)
+        link.server(line(result(1)))
+        assert not self.faults
+
+
 class LeastTimes(TimeCase):
     def test_a_message_that_comes_too_soon_is_refused(self):
         spec = "protocol http\nS = !Get().?M2xx().!Post()[after 1s].?M2xx().S"
