@@ -94,7 +94,11 @@ class Keyring:
         """Judge by this policy from now on. Each conversation moves to it when next heard from."""
         self.policy, self._bus, self._limits = policy, bus, limits
         self._traits = replace(traits, requests_stand_alone=False)
-        self._now = self._clock.seconds if self._clock else lambda: self.time
+        self._event_time = self._clock.seconds if self._clock else lambda: self.time
+
+    def now(self) -> float:
+        """Setting the system clock does not change this, so it ends no conversation."""
+        return self.steady() if self.steady else self.time
 
     def __iter__(self) -> Iterator[KeyedCursor]:
         return (cursor for rank in self._ranks for cursor in list(rank))
@@ -111,7 +115,7 @@ class Keyring:
 
     def new(self, kind: type[_C], client: str | None) -> _C:
         session = f"{self._prefix}-{next(self._numbers)}"
-        cursor = kind(self.policy, self._bus, session, client, self._now)
+        cursor = kind(self.policy, self._bus, session, client, self._event_time)
         if isinstance(cursor, KeyedCursor):
             cursor.steady = self.steady
         cursor.use_protocol(self._traits, self._limits.max_pending)
@@ -145,7 +149,7 @@ class Keyring:
         if is_idle and not cursor.keys:
             self._end(cursor, "keyless")
         else:
-            self.keep(cursor, self._now())
+            self.keep(cursor, self.now())
             if is_idle:
                 cursor.shrink()
                 self._watch(cursor)
@@ -173,7 +177,7 @@ class Keyring:
         elif cursor and route.ends and cursor.is_idle:
             self._end(cursor, "keyless")
         elif cursor and cursor.keys:
-            self.keep(cursor, self._now())
+            self.keep(cursor, self.now())
         return None
 
     @property
@@ -230,7 +234,7 @@ class Keyring:
 
     def resume(self, saved: Iterable[tuple[bytes, KeyedCursor]]) -> None:
         """Take on conversations by the hashes of their keys. Their answers will never be seen."""
-        earliest, cursors = self._now() - self._limits.conversation_timeout, {}
+        earliest, cursors = self.now() - self._limits.conversation_timeout, {}
         for digest, cursor in saved:
             if cursor.seen > earliest:
                 self.add_key(cursor, digest)
@@ -239,7 +243,7 @@ class Keyring:
             for call in cursor.open_calls:
                 cursor.abandon(call)
             cursor.shrink()
-            self.keep(cursor, min(cursor.seen, self._now()))
+            self.keep(cursor, min(cursor.seen, self.now()))
             self._watch(cursor)
         self.expire()
 
@@ -252,7 +256,7 @@ class Keyring:
     def expire(self) -> None:
         """End the conversations that have been silent for too long."""
         self._stop_timer()
-        now, timeout = self._now(), self._limits.conversation_timeout
+        now, timeout = self.now(), self._limits.conversation_timeout
         for rank in self._ranks:
             while rank and (cursor := next(iter(rank))).seen + timeout <= now:
                 if cursor.is_idle:

@@ -82,7 +82,7 @@ class ConversationFile(Service):
             self.remark = f"{self._path} is for the key {header['key']}; it is now {aside.name}"
         keyring.resume((digest, cursors[session]) for digest, session in owners.items())
         if not (bad or self.remark) and self._is_as_written():
-            self._header, self._saved_at = self._new_header(), self._reactor.seconds()
+            self._header, self._saved_at = self._new_header(), keyring.now()
 
     def _is_as_written(self) -> bool:
         """Whether lines can be appended: it is private, and no editor has changed its form."""
@@ -119,7 +119,7 @@ class ConversationFile(Service):
         return self._lock.run(self._save)
 
     async def _save(self) -> None:
-        keyring, now = self._keyring, self._reactor.seconds()
+        keyring, now = self._keyring, self._keyring.now()
         if not hasattr(keyring, "policy"):
             return
         header = self._new_header()

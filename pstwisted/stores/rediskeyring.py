@@ -111,11 +111,11 @@ class RedisKeyring(Keyring, Service):
         operation["is_open"] |= is_open
         turn = cursor.session if operation["is_open"] else route.key or cursor.session
         lease = operation["lease"] = f"{self._me}.{next(self._leases)}"
-        deadline = self._now() + max(self._limits.early_timeout, 2 * LEASE)
+        deadline = self.now() + max(self._limits.early_timeout, 2 * LEASE)
         await self._turns.setdefault(turn, DeferredLock()).acquire()
         try:
             while not (found := await self._ask(operation)):
-                if self._now() > deadline:
+                if self.now() > deadline:
                     raise Unavailable("its conversation was busy for --early-timeout")
                 await deferLater(self._reactor, _RETRY)
             self._become(cursor, *found)

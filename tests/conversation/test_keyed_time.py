@@ -1,6 +1,7 @@
 """Time and leaving in conversations that outlive their connections."""
 
 import json
+from unittest.mock import patch
 
 from pstwisted import Limits, parse_spec
 from pstwisted.monitor.snapshots import restore, snapshot
@@ -93,6 +94,14 @@ class Cookies(Timed, KeyedCase):
         self.wait(1.5)
         first.server(response())
         assert second.to_server and not self.faults
+
+    def test_a_jump_of_the_system_clock_is_no_violation(self):
+        now = [0.0]
+        with patch("pstwisted.conversation.keyring.steady", lambda clock: lambda: now[0]):
+            self.start(SOON.replace("S = ", "complete\nS = "))
+        self.log_in()
+        self.rig.clock.advance(86_400)
+        assert self.ask("/checkout", cookie("k")) and not self.faults
 
     def test_it_leaves_when_it_times_out(self):
         rules = "complete\nS = !Login().?M2xx().+{ !Checkout().?M2xx().S, !Redeem().?M2xx().T }\n"

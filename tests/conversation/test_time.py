@@ -136,6 +136,13 @@ class NoFalseAlarms(TimeCase):
         link.talk("C: ASK 0\nS: REPLY")
         assert self.faults == [("client", "assertion")]
 
+    def test_what_is_relayed_has_no_deadline(self):
+        spec = "protocol http\nS = !Post()[within 1s].?M101()[within 1s].S"
+        upgrade = "Upgrade: other", "Connection: Upgrade"
+        link = self.open(spec).client(request("/", *upgrade)).server(response(101, *upgrade))
+        self.wait(3)
+        assert link.client(b"more").to_server.endswith(b"more") and not self.faults
+
     def test_a_cancelled_call_has_no_deadline_and_its_caller_is_timed_afresh(self):
         ask = "!Ask()[within 1s].&{ ?Result()[within 3s].S, ?Error()[within 3s].S }"
         link = self.open(f"protocol jsonrpc\nallow others\nS = {ask}")

@@ -156,6 +156,15 @@ class Shared(ShopCase):
     def monitor(self, *flags):
         return super().monitor("--redis", self.redis.url, *flags)
 
+    def test_deadlines_are_shared(self):
+        rules = "S = !Login().?M2xx().!Checkout()[within 50ms since Login].?M2xx().S"
+        self.spec = self.file("timed.pst", SHOP.partition("Out ")[0] + rules)
+        one, other = self.monitor(), self.monitor()
+        assert post(one, "/login", Issue="k") == 200
+        eventually(lambda: one.events("violation"))
+        assert post(other, "/checkout", "k") == 409
+        assert [each["reason"] for each in one.events("violation")] == ["time"]
+
     def test_of_twenty_redeems_one_reaches_the_server(self):
         monitors = [self.monitor("--workers", 2), self.monitor()]
         for key in ("hush1", "hush2", "hush3"):
