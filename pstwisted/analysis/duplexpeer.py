@@ -24,6 +24,7 @@ from pstwisted.monitor.exchanges import CANCELLED
 from pstwisted.monitor.message import ConversationClosed, Message
 from pstwisted.monitor.traits import Traits
 from pstwisted.monitor.variables import NO_VARIABLES, Variables
+from pstwisted.transport.connection import Connection
 
 #: How often it starts something of ``anytime``, and how often it calls before it has its answers.
 _PUSHES, _OVERLAPS = 0.2, 0.3
@@ -57,6 +58,7 @@ class _Choices(Reader):
 
 
 class DuplexPeer(ConnectionManager):
+    _outlet: Connection
     _traits = Traits(on_channels=True, takes_any_ids=True)
 
     def __init__(self, peer: Peer, random: Random) -> None:

@@ -260,6 +260,8 @@ class Keyring:
         for rank in self._ranks:
             while rank and (cursor := next(iter(rank))).seen + timeout <= now:
                 if cursor.is_idle:
+                    if cursor.clocks and not self._clock:
+                        cursor.then = cursor.seen + timeout
                     self._end(cursor, "timeout")
                 else:
                     self.keep(cursor, now)

@@ -292,6 +292,8 @@ class RoutingJudge(Judge):
         """Let the conversation see a message as this link does."""
         ours, policy = self.cursor, cursor.policy
         cursor.then = ours.then
+        if cursor.clocks and not cursor.clocks.read and cursor.is_idle:
+            cursor.check_time()  # In a capture, no timer has done so.
         if cursor.is_in_hand:
             cursor.is_in_hand = False
         if cursor.client != ours.client:

@@ -162,12 +162,16 @@ class Replay:
             self.on_unjudged(record.session, record.party, message)
 
     def _is_in_time(self, cursor: Cursor, record: Record, time: float | None) -> bool:
-        """Move its time to the record's. If a deadline has passed, the conversation is over."""
+        """Move its time to the record's. A missed deadline ends a conversation with no key."""
         assert cursor.clocks
         cursor.then = time
         cursor.clocks.skip(record.fields.get("held", 0))
         if "waited" in record.fields and not cursor.index:
             cursor.start_clock(record.fields["waited"])
+        if isinstance(cursor, KeyedCursor):
+            while cursor.check_time():
+                pass
+            return True
         if is_late := cursor.check_time():
             self._end(cursor, "violation")
         return not is_late
@@ -193,8 +197,7 @@ class Replay:
             del self._heard[session]
             if cursor := self._open.get(session):
                 cursor.then = heard + self._timeout
-                if cursor.check_time():
-                    self._end(cursor, "violation")
+                cursor.check_time()
                 self.leave(session)
 
     def _take_for_link(self, record: Record, message: Message) -> None:

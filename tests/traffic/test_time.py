@@ -147,6 +147,18 @@ class Offline(Case):
             found = self.replayed(spec, self.trace(records), "--conversation-timeout", 10)
             assert [each[1:3] for each in found] == [("client", "time")] * count
 
+    def test_a_keyed_conversation_goes_on_after_a_missed_deadline(self):
+        spec = HEAD + "conversation client\nS = !Get()[within 5s].?M200()[within 1s].S"
+        quick, slow, tardy = ("GET", 0.5, 0.1), ("GET", 0.5, 1.5), ("GET", 12, 0.1)
+        for exchanges, late in (([slow, quick, slow], "server"), ([quick, tardy], "client")):
+            live, recording = self.live(spec, exchanges)
+            assert {each[1:3] for each in live} == {(late, "time")}
+            files = self.file("c.pcap", capture(exchanges)), self.file("h.har", har(exchanges))
+            for path in (recording, *files):
+                assert self.replayed(spec, path) == live, path.name
+        for path in files:
+            assert self.replayed(spec, path, "--conversation-timeout", 10) == live[:1], path.name
+
     def test_learn_fits_a_rate_and_an_end_and_analyze_counts_them(self):
         records = []
         for session in range(50):
