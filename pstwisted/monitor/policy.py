@@ -214,6 +214,10 @@ class Policy:
         policy.server_speaks = True
         return policy
 
+    @property
+    def server_latencies(self) -> set[str]:
+        return {each.name for each in self.spec.latencies if each.sender(self.role) == "server"}
+
     @cached_property
     def answered(self) -> set[str]:
         """The labels of the messages after which it is the server's turn."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -43,6 +43,8 @@ class Enforcer(Enforcement):
         self.on_ban: Callable[[str], object] = lambda _: None
         #: Calls the function that reports a new ban, unless another monitor made that ban first.
         self.if_first: Callable[[str, Callable[[], None]], object] = lambda _, report: report()
+        #: The choice points that count the server's latency, for which no client is to blame.
+        self.blameless: Container[str] = ()
         #: The bans whose end this process reports.
         self._timers: dict[str, Any] = {}
         store.on_shared_ban = self._close_conversations
@@ -99,7 +101,9 @@ class Enforcer(Enforcement):
         return self._enforces or not self._bans
 
     def _react(self, event: Event) -> None:
-        if isinstance(event, BranchEvent) and is_alarm(event) and event.client not in self.exempted:
+        if not isinstance(event, BranchEvent) or event.choice in self.blameless:
+            return
+        if is_alarm(event) and event.client not in self.exempted:
             who = _who(event.scope, event.pool, event.client)
             self._ban(who, event.choice, event.label, event.meaning, event.session, event.client)
 

@@ -145,6 +145,7 @@ class MonitorFactory(ServerFactory):
         )
         self.enforcer = Enforcer(self._settings, self.bus, ours, self.conversations)
         self.enforcer.exempt(Networks(options.get("exempt", ())))
+        self.enforcer.blameless = self.policy.server_latencies
 
     def reload(self, spec: SpecLike, **changes: Unpack[MonitorOptions]) -> None:
         """Use another spec for new conversations. If it is unusable, nothing changes.
@@ -154,6 +155,7 @@ class MonitorFactory(ServerFactory):
         before = self._settings.limits.max_buffered
         self._configure(spec, self._options | changes)
         self.enforcer.follow(self._settings)
+        self.enforcer.blameless = self.policy.server_latencies
         for conversation in self.conversations.values():
             conversation._follow(self._settings)
         if self._settings.limits.max_buffered != before:

@@ -186,6 +186,14 @@ class Latency(TimeCase):
         assert self.rig.one("retraction") and not self.faults
         assert (self.counts["Reply within 200ms"], self.counts["Reply late"]) == (110, 8)
 
+    def test_a_slow_server_gets_no_client_banned(self):
+        link = self.open(ASK.format("[95% within 10ms]"), scope="client", on_warning="ban")
+        for _ in range(20):
+            link.talk("C: ASK")
+            self.wait(0.05)
+            link.talk("S: REPLY")
+        assert self.rig.of("warning") and not self.rig.of("ban") and not link.closed
+
     def test_what_never_comes_is_late(self):
         link = self.open(ASK.format("[95% within 200ms]")).talk("C: ASK")
         self.wait(0.25)
