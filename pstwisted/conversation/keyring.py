@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 
+from pstwisted.conversation.ids import IdsInUse
 from pstwisted.conversation.timekeeper import steady
 from pstwisted.conversation.watchlist import Watchlist
 from pstwisted.language.directives import Party
@@ -87,8 +88,7 @@ class Keyring:
         self._prefix, self._numbers = secrets.token_hex(4), count(1)
         self._woken: deque[Callable[[], object]] = deque()
         self._timer: Any = None
-        #: Where one session's calls go to several conversations: the ids of those in flight.
-        self.ids_in_use: set[str] = set()
+        self.ids_in_use = IdsInUse()
 
     def follow(self, policy: Policy, bus: Bus, traits: Traits, limits: Limits) -> None:
         """Judge by this policy from now on. Each conversation moves to it when next heard from."""

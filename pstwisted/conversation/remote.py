@@ -6,17 +6,16 @@ ends get no answer on this link, and their conversation is told what is known of
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import cast
-from weakref import WeakKeyDictionary
 
 from pstwisted.conversation import closing
 from pstwisted.conversation.judge import Judge
 from pstwisted.conversation.keyring import Keyring, Route
-from pstwisted.conversation.routing import Passage, RoutingJudge
+from pstwisted.conversation.passages import Passage
+from pstwisted.conversation.routing import RoutingJudge
 from pstwisted.conversation.side import Side
 from pstwisted.conversation.violations import framing
 from pstwisted.conversation.waits import STOPPED
@@ -52,9 +51,6 @@ _CLOSING_CANCELS = b"2026-07-28"
 #: How many of the server's requests on one stream are remembered, to be given up at its end.
 _MOST_OF_SERVER = 100
 _IN_USE = "its id is that of a request which still awaits its answer"
-#: The ids of sessions' calls that may still be running with no stream, the oldest first.
-_LOST_IDS: WeakKeyDictionary[Keyring, deque[str]] = WeakKeyDictionary()
-_MOST_LOST_IDS = 100_000
 
 
 class RemoteJudge(RoutingJudge):
@@ -330,21 +326,13 @@ class RemoteJudge(RoutingJudge):
                 self._keyring.ids_in_use.difference_update(scoped)
             else:
                 why = "resumable"
-                self._reserve(scoped)
+                self._keyring.ids_in_use.reserve(scoped)
         why = why or "lost"
         for route in routes:
             is_blank = self._keyring.policy.spec.is_blank  # It is only recording.
             if route.call and route.cursor and (is_blank or route.cursor.awaits(route.call)):
                 news = _no_answer(route.call[1], why if route.call[0] == "client" else "resumable")
                 self._keyring.abandon(route, partial(self._tell, OTHER_PARTY[route.call[0]], news))
-
-    def _reserve(self, ids: list[str]) -> None:
-        """A server would send such a call's answer to the session's next request with its id."""
-        lost, in_use = _LOST_IDS.setdefault(self._keyring, deque()), self._keyring.ids_in_use
-        lost += ids
-        in_use.update(ids)
-        while len(lost) > _MOST_LOST_IDS:
-            in_use.discard(lost.popleft())
 
     def _tell(self, party: Party, news: Message, cursor: Cursor) -> None:
         assert isinstance(cursor, KeyedCursor)
