@@ -20,7 +20,7 @@ from pstwisted.traffic.replay import Replay
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("spec", metavar="SPEC")
-    add("trace", metavar="TRAFFIC", nargs="?", help=f"estimate from {traffic.KINDS}")
+    traffic.add_files(parser, "*")
     add("--json", action="store_true", help="for programs")
     add("--confidence", type=flags.number, default=0.95, metavar="P", help="of the intervals")
     add("--role", choices=OTHER_PARTY, help="the party that the spec describes")
@@ -70,7 +70,7 @@ def _count(settings: Namespace, spec: Spec) -> Replay:
     with traffic.opened(settings) as source:
         counted = count(settings, spec, source)
     if kinds := counted.findings.kinds():
-        note(f"{source.path}:{kinds[0].line}: {kinds[0].example}")
+        note(f"{source.place(kinds[0].line)}: {kinds[0].example}")
         note(f"violations, up to which conversations are counted: {counted.findings.total:,}")
     counted.require_some(source.path)
     return counted.replay

@@ -34,7 +34,7 @@ _ROUNDS = 20
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("trace", metavar="TRAFFIC", help=traffic.KINDS)
+    traffic.add_files(parser)
     add("--spec", help="fit this spec's probabilities; without it, draft a spec")
     add("--write-in", action="store_true", help="add the branches that --spec lacks")
     add("--only-numbered", action="store_true", help="give no probability to a branch without one")
@@ -46,7 +46,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(settings: Namespace) -> int:
-    flags.protect_inputs(settings.output, settings.trace, settings.routes)
+    flags.protect_inputs(settings.output, *settings.traces, settings.routes)
     if settings.write_in and not settings.spec:
         raise InputError("--write-in adds branches to a spec; give it with --spec")
     text, thin = _fit(settings) if settings.spec else _draft(settings)
@@ -65,7 +65,7 @@ def _fit(settings: Namespace) -> tuple[str, int]:
         counted = _write_in(settings, counted, kept)
     replay, spec = counted.replay, counted.spec
     for line in grouped(counted.findings, replay.policy, counted.managers[0], source.path):
-        note(line)
+        note(source.placed(line))
     counted.require_some(source.path)
     if counted.findings.total:
         offer = "" if settings.write_in else "; --write-in adds the branches that are missing"

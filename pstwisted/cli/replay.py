@@ -30,7 +30,7 @@ from pstwisted.traffic.trace import first_message
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("spec", metavar="SPEC")
-    add("trace", metavar="TRAFFIC", help=traffic.KINDS)
+    traffic.add_files(parser)
     add("--strict", action="store_true", help="exit with 1 on a warning or a gap too")
     add("--all", action="store_true", help="print every violation, as is done for a pipe")
     add("--events", metavar="FILE", help="append the events as JSON Lines; - is standard output")
@@ -44,13 +44,14 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(settings: Namespace) -> int:
+    flags.protect_inputs(settings.junit, *settings.traces)
     reports.prepare(settings)
     if settings.on_violation == "refuse":
         settings.max_violations = math.inf
     spec = flags.read_spec(settings.spec, settings)
     managers = flags.managers(settings, spec)
     for output in (settings.events, settings.record):
-        flags.protect_inputs(output, settings.trace, settings.spec)
+        flags.protect_inputs(output, *settings.traces, settings.spec)
     is_taken = STDOUT in (settings.events, settings.record, settings.junit)
     report = sys.stderr if is_taken else sys.stdout
 
@@ -63,7 +64,7 @@ def run(settings: Namespace) -> int:
 
     def show(event: Event) -> None:
         if isinstance(event, BranchEvent) or (shows_all and isinstance(event, Violation)):
-            say(f"{source.path}:{judged.line}: {event}")
+            say(f"{source.place(judged.line)}: {event}")
 
     with traffic.opened(settings) as source:
         shows_all = settings.all or source.is_pipe
@@ -83,7 +84,7 @@ def run(settings: Namespace) -> int:
     if isinstance(judged, Replay) and (lacking := judged.regrouping.lacking):
         note(f"messages judged alone, since their records lack the key's payload: {lacking}")
     for line in grouped(findings, judged.policy, managers[0], None if shows_all else source.path):
-        say(line)
+        say(source.placed(line))
     for line in source.omissions():
         say(line)
     # Recorded traffic can have messages that follow their conversation's end.

@@ -1,10 +1,11 @@
 """The recorded traffic that ``replay``, ``learn`` and ``analyze`` read."""
 
 import os
+import re
 import signal
 import stat
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,9 +22,9 @@ from pstwisted.monitor.events import Event
 from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Policy
 from pstwisted.textfiles import MAX_LINE, open_bytes
-from pstwisted.traffic.capture.files import read_frames
 from pstwisted.traffic.capture.flows import Omissions, Piece
 from pstwisted.traffic.capture.har import read_har
+from pstwisted.traffic.capture.networks import by_connection
 from pstwisted.traffic.capture.packets import read_segments
 from pstwisted.traffic.capture.playback import Playback
 from pstwisted.traffic.capture.selection import (
@@ -34,13 +35,29 @@ from pstwisted.traffic.capture.selection import (
     without_proxy_headers,
 )
 from pstwisted.traffic.capture.streams import Reassembler
-from pstwisted.traffic.inputs import Input, recognise
+from pstwisted.traffic.inputs import recognise
 from pstwisted.traffic.losses import Losses
-from pstwisted.traffic.trace import Record, read_trace
+from pstwisted.traffic.series import Series, in_order, name_of
+from pstwisted.traffic.trace import Record
 
-KINDS = "a trace, a pcap or pcapng capture, or a HAR file; - is standard input"
+_KINDS = "traces, pcap or pcapng captures, or a HAR file; - is standard input"
 _LISTED = 5
 _Watch = Callable[[Iterable[Piece]], Iterable[Piece]]
+
+
+class _Files(Action):
+    """``traces`` gets the paths, and ``trace`` one name for them all."""
+
+    def __call__(
+        self, _: ArgumentParser, settings: Namespace, paths: Any, flag: Any = None
+    ) -> None:
+        settings.traces, settings.trace = paths, name_of(paths) if paths else None
+
+
+def add_files(parser: ArgumentParser, nargs: str = "+") -> None:
+    parser.add_argument(
+        "trace", metavar="TRAFFIC", nargs=nargs, action=_Files, help=_KINDS, default=[]
+    )
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -57,16 +74,18 @@ def add_flags(parser: ArgumentParser) -> None:
 
 @contextmanager
 def opened(settings: Namespace) -> Iterator["Traffic"]:
-    path = settings.trace
-    with open_bytes(path) as file:
+    paths = in_order(settings.traces, settings.max_line or MAX_LINE)
+    with open_bytes(paths[0]) as file:
         status = os.fstat(file.fileno())
         is_pipe = not stat.S_ISREG(status.st_mode)
         # A pipe may be a live capture, in whose output progress would be noise.
         is_quiet = is_pipe and not sys.stderr.isatty()
-        progress = (lambda _: None) if is_quiet else Progress("bytes read", status.st_size)
+        size = status.st_size + sum(map(os.path.getsize, filter(os.path.isfile, paths[1:])))
+        progress = (lambda _: None) if is_quiet else Progress("bytes read", size)
         with _ended_by_interrupt(file.fileno() if is_pipe else None):
             losses = Losses(note)
-            yield Traffic(settings, recognise(file, path, losses.add, progress), is_pipe, losses)
+            first = recognise(file, paths[0], losses.add, progress)
+            yield Traffic(settings, Series(paths, first, losses, progress), is_pipe, losses)
     clear_progress()
 
 
@@ -91,11 +110,12 @@ def _ended_by_interrupt(pipe: int | None) -> Iterator[None]:
 
 
 class Traffic:
-    def __init__(self, settings: Namespace, source: Input, is_pipe: bool, losses: Losses) -> None:
-        self._settings, self._source, self.is_pipe = settings, source, is_pipe
+    def __init__(self, settings: Namespace, series: Series, is_pipe: bool, losses: Losses) -> None:
+        self._settings, self._source, self.is_pipe = settings, series.first, is_pipe
+        self._series, self.place = series, series.place
         self.losses = losses
         self.path: str = settings.trace
-        self.is_trace = source.kind == "trace"
+        self.is_trace = series.first.kind == "trace"
         self._omissions, self._ports = Omissions(), settings.server_port
         self._selection: Selection | None = None
         self._is_keyed = self._is_over_http = False
@@ -104,7 +124,12 @@ class Traffic:
     def records(self) -> Iterator[Record]:
         """Those of a trace, with its closing lines."""
         longest = self._settings.max_line or MAX_LINE
-        return read_trace(self._source.text(), self.path, note, self.losses, longest)
+        return self._series.records(note, longest)
+
+    def placed(self, line: str) -> str:
+        """A line of a report, whose leading place names the one file that it is in."""
+        place = rf"^( *){re.escape(self.path)}:(\d+)"
+        return re.sub(place, lambda found: found[1] + self.place(int(found[2])), line)
 
     def _read_pieces(self) -> Iterator[Piece]:
         source, omissions = self._source, self._omissions
@@ -113,8 +138,7 @@ class Traffic:
                 source.text(), self.path, omissions, self._is_keyed, self._is_over_http
             )
             return
-        frames = read_frames(source.file, self.path, self.losses.add)
-        segments = read_segments(frames, omissions.items)
+        segments = by_connection(read_segments(self._series.frames(note), omissions.items))
         pieces = Reassembler(omissions, frozenset(self._ports) or usual_ports()).pieces(segments)
         yield from without_proxy_headers(pieces) if self._settings.accept_proxy else pieces
 
@@ -199,8 +223,10 @@ class Traffic:
         """What was not judged, and why, a line for each reason."""
         omissions = self._omissions
         lines = [
-            f"judged in part: {plural(count, 'conversation')}, {why}"
-            for why, count in omissions.partial.most_common()
+            f"judged in part: {plural(part.conversations, 'conversation')}, {why} "
+            f"({plural(part.messages, 'message')} judged; "
+            f"{part.unjudged:,} of {plural(part.sent, 'byte')} not judged)"
+            for why, part in sorted(omissions.partial.items(), key=lambda x: -x[1].conversations)
         ]
         ports: defaultdict[str, Counter[int]] = defaultdict(Counter)
         for (why, port), count in omissions.flows.items():

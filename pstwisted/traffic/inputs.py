@@ -12,11 +12,19 @@ from pstwisted.textfiles import as_text
 from pstwisted.traffic.capture.files import is_capture
 
 _GZIP = b"\x1f\x8b"
-_PACKED = {
-    b"\x28\xb5\x2f\xfd": "zstd",
-    b"\xfd7zX": "xz",
-    b"BZh9": "bzip2",
-    b"\x04\x22\x4d\x18": "lz4",
+_CONVERT = "convert it with Wireshark's editcap: editcap -F pcapng FILE out.pcapng"
+#: How other files begin, and what to say of them.
+_OTHERS = {
+    rb"\x28\xb5\x2f\xfd|[P-_]\*M\x18": "compressed with zstd; pipe it in: zstd -dc FILE | ...",
+    rb"\xfd7zX": "compressed with xz; pipe it in: xz -dc FILE | ...",
+    rb"BZh[1-9]": "compressed with bzip2; pipe it in: bzip2 -dc FILE | ...",
+    rb"\x04\x22\x4d\x18": "compressed with lz4; pipe it in: lz4 -dc FILE | ...",
+    rb"\x1f\x8b": "compressed with gzip twice; pipe it in: gzip -dc FILE | ...",
+    rb"PK(\x03\x04|\x05\x06|\x07\x08)": "a zip archive; take the files out first: unzip FILE",
+    rb"7z\xbc\xaf": "a 7z archive; take the files out first: 7z x FILE",
+    rb"(?s).{257}ustar(\x00|  \x00)": "a tar archive; take the files out first: tar -xf FILE",
+    rb"snoop\x00": f"a snoop capture; {_CONVERT}",
+    rb"GMBU|RTSS": f"a NetMon capture; {_CONVERT}",
 }
 _HAR = re.compile(r'\s*\{(?:(?!"session"\s*:).)*?"log"\s*:\s*\{(?!.*"from"\s*:)', re.DOTALL)
 _HEAD, _CHUNK = 512, 256 * 1024
@@ -69,10 +77,9 @@ def recognise(
     if stream.look(lambda head: len(head) >= 4).startswith(_GZIP):
         stream = _Stream(_unzipping(stream, path, note))
     head = stream.look(lambda head: len(head) >= _HEAD or is_capture(head) or b'"from"' in head)
-    if packer := _PACKED.get(head[:4]):
-        raise InputError(
-            f"{path}: it is compressed with {packer}; pipe it in: {packer} -dc FILE | ..."
-        )
+    for start, words in _OTHERS.items():
+        if re.match(start, head):
+            raise InputError(f"{path}: it is {words}")
     whole = io.BufferedReader(stream, _CHUNK)
     if is_capture(head):
         return Input("capture", whole, head)

@@ -31,10 +31,10 @@ class Packet(NamedTuple):
             return (
                 struct.pack("!IHBB", 6 << 28, len(tcp), 6, 64) + source.packed + target.packed + tcp
             )
-        return _ipv4(6, tcp, source.packed + target.packed)
+        return ipv4(6, tcp, source.packed + target.packed)
 
 
-def _ipv4(protocol, data, addresses=bytes(8)):
+def ipv4(protocol, data, addresses=bytes(8)):
     return struct.pack("!BxHIBBH", 0x45, 20 + len(data), 0, 64, protocol, 1) + addresses + data
 
 
@@ -68,7 +68,7 @@ def _type(ip):
     return b"\x86\xdd" if ip[0] >> 4 == 6 else b"\x08\x00"
 
 
-def _ethernet(ip, tags=b""):
+def ethernet(ip, tags=b""):
     return (bytes(12) + tags + _type(ip) + ip).ljust(60, b"\0")
 
 
@@ -77,9 +77,31 @@ def _pppoe(ip):
     return bytes(12) + b"\x88\x64\x11\0\0\1" + struct.pack("!H", len(ip) + 2) + kind + ip
 
 
+def udp(port, data):
+    return ethernet(ipv4(17, struct.pack("!HHHH", 5, port, 8 + len(data), 0) + data))
+
+
+def gre(flags, kind, data):
+    return ethernet(ipv4(47, struct.pack("!HH", flags, kind) + data))
+
+
+def fragments(ip, name, size=16):
+    is_v6 = ip[0] >> 4 == 6
+    data, parts = ip[40 if is_v6 else 20 :], []
+    for at in range(0, len(data), size):
+        part, has_more = data[at : at + size], at + size < len(data)
+        if is_v6:
+            head = ip[:4] + struct.pack("!HB", 8 + len(part), 44) + ip[7:40]
+            head += struct.pack("!BxHI", ip[6], at | has_more, name)
+        else:
+            head = ip[:2] + struct.pack("!HHH", 20 + len(part), name, at // 8 | has_more << 13)
+            head += ip[8:20]
+        parts.append(head + part)
+    return parts
+
+
 def _vxlan(ip):
-    inner = b"\x08" + bytes(7) + _ethernet(ip)
-    return _ethernet(_ipv4(17, struct.pack("!HHHH", 5, 4789, 8 + len(inner), 0) + inner))
+    return udp(4789, b"\x08" + bytes(7) + ethernet(ip))
 
 
 def _nflog(ip):
@@ -89,9 +111,9 @@ def _nflog(ip):
 
 #: A name, its link type, and how it wraps an IP packet.
 LINKS = {
-    "ethernet": (1, _ethernet),
-    "vlan": (1, lambda ip: _ethernet(ip, b"\x81\0\0\5")),
-    "qinq": (1, lambda ip: _ethernet(ip, b"\x88\xa8\0\5\x81\0\0\6")),
+    "ethernet": (1, ethernet),
+    "vlan": (1, lambda ip: ethernet(ip, b"\x81\0\0\5")),
+    "qinq": (1, lambda ip: ethernet(ip, b"\x88\xa8\0\5\x81\0\0\6")),
     "pppoe": (1, _pppoe),
     "vxlan": (1, _vxlan),
     "null": (0, lambda ip: b"\2\0\0\0" + ip),
@@ -104,11 +126,15 @@ LINKS = {
 
 
 def pcap(packets, link="ethernet", snap=262_144, order="<"):
-    """A packet comes each millisecond from `START`."""
     link_type, wrap = LINKS[link]
+    return pcap_of((wrap(packet.ip()) for packet in packets), link_type, snap, order)
+
+
+def pcap_of(frames, link_type=1, snap=262_144, order="<", first=0):
+    """A frame comes each millisecond, from ``first`` milliseconds after `START`."""
     parts = [struct.pack(f"{order}IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, snap, link_type)]
-    for number, packet in enumerate(packets):
-        frame, time = wrap(packet.ip()), (START + number // 1000, number % 1000 * 1000)
+    for number, frame in enumerate(frames, first):
+        time = (START + number // 1000, number % 1000 * 1000)
         parts += [struct.pack(f"{order}IIII", *time, len(frame[:snap]), len(frame)), frame[:snap]]
     return b"".join(parts)
 

@@ -1,7 +1,4 @@
-"""The frames of a pcap or pcapng file. It is read once, from start to end, so a pipe will do.
-
-dpkt's own readers take every frame for the first interface's, and believe any length.
-"""
+"""The frames of a pcap or pcapng file. It is read once, from start to end, so a pipe will do."""
 
 import struct
 from collections.abc import Callable, Iterator
@@ -91,7 +88,7 @@ def _blocks(file: IO[bytes]) -> Iterator[tuple[str, int, bytes]]:
 
 
 def _pcapng(file: IO[bytes]) -> Iterator[Frame]:
-    interfaces: list[tuple[int, int, int]] = []
+    interfaces: list[tuple[int, int, int, int]] = []
     time = 0.0
     for order, kind, body in _blocks(file):
         if kind == 0:
@@ -108,14 +105,16 @@ def _pcapng(file: IO[bytes]) -> Iterator[Frame]:
                 stamp, start = high << 32 | low, 20
             if number >= len(interfaces):
                 raise ValueError("a packet names an interface that is not described")
-            link_type, ticks, offset = interfaces[number]
+            link_type, snap, ticks, offset = interfaces[number]
+            if kind == _SIMPLE_PACKET and snap:  # It gives only the length on the wire.
+                size = min(size, snap)
             if stamp is not None and 0 <= stamp / ticks + offset < LATEST:
                 time = stamp / ticks + offset
             yield link_type, time, body[start : start + size]
 
 
-def _interface(order: str, body: bytes) -> tuple[int, int, int]:
-    """Its link type, the ticks in a second, and the seconds to add."""
+def _interface(order: str, body: bytes) -> tuple[int, int, int, int]:
+    """Its link type, its snap length, the ticks in a second, and the seconds to add."""
     ticks, offset, at = 10**6, 0, 8
     while at + 4 <= len(body):
         code, size = struct.unpack_from(f"{order}HH", body, at)
@@ -125,4 +124,5 @@ def _interface(order: str, body: bytes) -> tuple[int, int, int]:
         elif code == _OFFSET:
             (offset,) = struct.unpack_from(f"{order}q", body, at + 4)
         at += 4 + size + -size % 4
-    return struct.unpack_from(f"{order}H", body)[0], ticks, offset
+    link_type, snap = struct.unpack_from(f"{order}H2xI", body)
+    return link_type, snap, ticks, offset

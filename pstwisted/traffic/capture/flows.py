@@ -1,6 +1,6 @@
 """What a capture or a HAR file comes down to: pieces of TCP connections, in the order sent."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
@@ -46,12 +46,24 @@ class Piece(NamedTuple):
 
 
 @dataclass
+class Shortfall:
+    """How much was judged of the conversations that were judged in part."""
+
+    conversations: int = 0
+    #: Those that were judged.
+    messages: int = 0
+    #: Bytes that were sent, and how many of them came from where the judging stopped.
+    sent: int = 0
+    unjudged: int = 0
+
+
+@dataclass
 class Omissions:
     """What could not be judged. Each key is a reason, in words that follow a number."""
 
     #: Whole conversations, by reason and server port.
     flows: Counter[tuple[str, int]] = field(default_factory=Counter)
     #: Conversations that were judged up to some point.
-    partial: Counter[str] = field(default_factory=Counter)
+    partial: defaultdict[str, Shortfall] = field(default_factory=lambda: defaultdict(Shortfall))
     #: Packets, or HAR entries, that belong to no conversation.
     items: Counter[str] = field(default_factory=Counter)

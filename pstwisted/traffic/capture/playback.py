@@ -37,7 +37,7 @@ from pstwisted.monitor.policy import Policy
 from pstwisted.monitor.steps import Step
 from pstwisted.monitor.variables import Breach
 from pstwisted.stats.store import host_of
-from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
+from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece, Shortfall
 from pstwisted.transport.outlet import Outlet
 
 _WHY_STOPPED = {"tls": "up to the start of TLS", "upgrade": "up to an upgrade to another protocol"}
@@ -48,6 +48,7 @@ class _Cursor(FreeCursor):
     """After its last violation it reads on, to show what the spec would have to allow next."""
 
     playback: Playback
+    on_misfit: Callable[[], object]
     is_ended = is_doubtful = _is_last = False
 
     def violate(
@@ -56,7 +57,7 @@ class _Cursor(FreeCursor):
         if not self.is_doubtful:
             super().violate(party, breach, message, index)
             return
-        self.playback.omissions.partial[_MAY_BE_WRONG] += 1
+        self.on_misfit()
         self.emit(MonitoringStopped, reason="gap")
         self.finish("shutdown", detail="the capture may lack its beginning")
         self.bus = Bus()
@@ -106,6 +107,10 @@ class _Played:
         policy = playback.policy.for_links if playback.keyring else playback.policy
         cursor = self.cursor = _Cursor(policy, playback.bus, session, flow.client)
         cursor.playback, cursor.then, cursor.is_doubtful = playback, time, flow.is_doubtful
+        cursor.on_misfit = lambda: self._fall_short(_MAY_BE_WRONG)
+        #: The bytes so far; and where the rest are counted, once it is judged only in part.
+        self._sent = 0
+        self._shortfall: Shortfall | None = None
         self._woken: Deferred[None] | None = None
         self._first_to_close: Party | None = None
         self._is_judging = True
@@ -140,14 +145,21 @@ class _Played:
 
     def play(self, piece: Piece) -> None:
         _, party, content, time, _ = piece
-        judge = self.judge
         before, self.cursor.then = self.cursor.then, time
         if self._playback.spec.is_timed and not isinstance(content, Missing):
             self._check_time(time - (before or time))
         if isinstance(content, Mark):
             self._first_to_close = self._first_to_close or (None if content is Mark.OVER else party)
-        if not self._is_judging:
-            return
+        size = len(content) if isinstance(content, bytes) else getattr(content, "size", 0)
+        if self._is_judging and not self._shortfall:
+            self._show(party, content, time, size)
+        elif self._shortfall:
+            self._shortfall.sent += size
+            self._shortfall.unjudged += size
+
+    def _show(self, party: Party, content: bytes | Missing | Mark, time: float, size: int) -> None:
+        judge = self.judge
+        self._sent += size
         if self._is_under_way or judge.client.reader.pending:
             judge.tick(time)
         if isinstance(content, bytes):
@@ -184,7 +196,7 @@ class _Played:
             side.feed(b"\0")
             self._judge()
         else:
-            self._stop("gap", missing.why)
+            self._stop("gap", missing.why, missing=missing.size)
 
     @property
     def is_waiting(self) -> bool:
@@ -245,15 +257,24 @@ class _Played:
     def shed(self) -> None:
         self._stop("limit", "up to the limit --max-buffered", "max-buffered")
 
-    def _stop(self, reason: str, why: str, limit: str | None = None) -> None:
+    def _stop(self, reason: str, why: str, limit: str | None = None, missing: int = 0) -> None:
         cursor = self.cursor
         is_complete = reason == "gap" and cursor.policy.spec.states and not self.judge.awaited()
         is_partial = self._is_judging and not (cursor.is_ended or is_complete)
+        if is_partial:
+            self._fall_short(why, missing)
         self._let_be(Ending(reason))
         cursor.stop("shutdown")
         if is_partial:
-            self._playback.omissions.partial[why] += 1
             cursor.emit(MonitoringStopped, reason=reason, limit=limit)
+
+    def _fall_short(self, why: str, missing: int = 0) -> None:
+        shortfall = self._shortfall = self._playback.omissions.partial[why]
+        unread = sum(side.reader.size for side in self.judge.sides.values())
+        shortfall.conversations += 1
+        shortfall.messages += self.cursor.index
+        shortfall.sent += self._sent
+        shortfall.unjudged += min(self._sent, unread + missing)
 
     def _let_be(self, ending: Ending) -> None:
         self._is_judging = False
@@ -270,7 +291,7 @@ class _Played:
             ending = Ending(f"{self._first_to_close}_closed")
         ending = ending or Ending("shutdown", detail="the capture has no more of it")
         self._let_be(ending)
-        self._flow.is_wanted = False
+        self._flow.is_wanted = self._shortfall is not None
         self.cursor.finish(ending.reason, detail=ending.detail)
         for manager in self._managers:
             if manager.connected:

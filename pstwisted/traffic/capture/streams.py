@@ -14,13 +14,11 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from heapq import heappop, heappush
 from ipaddress import ip_address
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from pstwisted.language.directives import Party
 from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
-from pstwisted.traffic.capture.packets import ACK, FIN, RST, SYN, Segment
-
-_Ends: TypeAlias = tuple[bytes, int, bytes, int]
+from pstwisted.traffic.capture.packets import ACK, FIN, RST, SYN, Ends, Segment, reverse
 
 NO_HANDSHAKE, ONE_SIDED = "whose handshake is not in the capture", "with only one side captured"
 GAP, SNAPPED = "up to a gap in the capture", "up to a packet that the snap length cut short"
@@ -34,10 +32,6 @@ _PATIENCE = 2.0
 _OPENING = 16
 _OVERHEAD = 400
 _WRAP, _HALF_WRAP, _FARTHEST = 1 << 32, 1 << 31, 1 << 30
-
-
-def _reverse(ends: _Ends) -> _Ends:
-    return ends[2], ends[3], ends[0], ends[1]
 
 
 class _Waiting(NamedTuple):
@@ -77,8 +71,8 @@ class _Half:
 class _Connection:
     __slots__ = ("client", "ends", "flow", "held", "held_since", "latest", "server")
 
-    def __init__(self, ends: _Ends, latest: Segment, client_first: int, server_first: int) -> None:
-        host, server = (ip_address(address) for address in ends[::2])
+    def __init__(self, ends: Ends, latest: Segment, client_first: int, server_first: int) -> None:
+        host, server = ip_address(ends[0]), ip_address(ends[2])
         client = f"[{host}]:{ends[1]}" if host.version == 6 else f"{host}:{ends[1]}"
         self.ends, self.flow, self.latest = ends, Flow(client, str(server), ends[3]), latest
         self.client = _Half(self, "client", client_first)
@@ -91,12 +85,12 @@ class Reassembler:
     def __init__(self, omissions: Omissions, ports: frozenset[int]) -> None:
         """``ports`` are those that servers are thought to have, where no handshake says."""
         self._omissions, self._ports = omissions, ports
-        self._halves: dict[_Ends, _Half] = {}
+        self._halves: dict[Ends, _Half] = {}
         self._open: OrderedDict[_Connection, None] = OrderedDict()
         #: By the client's ends: the segments of connections whose handshake is under way.
-        self._opening: OrderedDict[_Ends, list[Segment]] = OrderedDict()
+        self._opening: OrderedDict[Ends, list[Segment]] = OrderedDict()
         #: Connections that are not followed, with their first sequence numbers if those are known.
-        self._left: OrderedDict[_Ends, int | None] = OrderedDict()
+        self._left: OrderedDict[Ends, int | None] = OrderedDict()
         self._holding: dict[_Connection, None] = {}
         self._held = 0
         self._out: list[Piece] = []
@@ -133,14 +127,14 @@ class Reassembler:
         if flags & SYN:
             if self._left.get(ends) == (segment.sequence + 1) % _WRAP:
                 return
-            key = _reverse(ends) if flags & ACK else ends
+            key = reverse(ends) if flags & ACK else ends
             earlier = self._opening.get(key, ())
             if any(
                 s.ends == ends and s.flags & SYN and s.sequence != segment.sequence for s in earlier
             ):
                 self._abandon(key)
         else:
-            key = ends if ends in self._opening else _reverse(ends)
+            key = ends if ends in self._opening else reverse(ends)
             if key not in self._opening:
                 if (segment.data or segment.snapped) and ends not in self._left:
                     self._join(segment)
@@ -158,19 +152,19 @@ class Reassembler:
         ):
             self._abandon(next(iter(self._opening)))
 
-    def _opened(self, key: _Ends) -> list[Segment]:
+    def _opened(self, key: Ends) -> list[Segment]:
         segments = self._opening.pop(key)
         self._held -= sum(len(segment.data) for segment in segments)
         return segments
 
-    def _abandon(self, key: _Ends) -> None:
+    def _abandon(self, key: Ends) -> None:
         segments = self._opened(key)
         if any(segment.data or segment.snapped for segment in segments):
             is_one_sided = len({segment.ends for segment in segments}) == 1
             self._omissions.flows[ONE_SIDED if is_one_sided else NO_HANDSHAKE, key[3]] += 1
             self._leave(key)
 
-    def _start(self, key: _Ends, answer: Segment) -> None:
+    def _start(self, key: Ends, answer: Segment) -> None:
         segments = self._opened(key)
         asking = next((s for s in segments if s.flags & SYN and s.ends == key), None)
         first = asking.sequence + 1 if asking else answer.acknowledged
@@ -180,7 +174,7 @@ class Reassembler:
         """The first data of a connection whose handshake is not in the capture."""
         ends, firsts = segment.ends, (segment.sequence, segment.acknowledged)
         if ends[3] not in self._ports:
-            ends, firsts = _reverse(ends), firsts[::-1]
+            ends, firsts = reverse(ends), firsts[::-1]
         if ends[3] in self._ports and segment.flags & ACK:
             connection = _Connection(ends, segment, *firsts)
             connection.flow.is_doubtful = True
@@ -191,7 +185,7 @@ class Reassembler:
 
     def _admit(self, connection: _Connection, segments: list[Segment]) -> None:
         key = connection.ends
-        self._halves[key], self._halves[_reverse(key)] = connection.client, connection.server
+        self._halves[key], self._halves[reverse(key)] = connection.client, connection.server
         self._open[connection] = None
         for segment in segments:
             if half := self._halves.get(segment.ends):
@@ -199,8 +193,8 @@ class Reassembler:
         if len(self._open) > MOST_OPEN:
             self._finish(next(iter(self._open)), f"since over {MOST_OPEN:,} were open at once")
 
-    def _leave(self, ends: _Ends, first: int | None = None, other_first: int | None = None) -> None:
-        self._left[ends], self._left[_reverse(ends)] = first, other_first
+    def _leave(self, ends: Ends, first: int | None = None, other_first: int | None = None) -> None:
+        self._left[ends], self._left[reverse(ends)] = first, other_first
         while len(self._left) > 2 * MOST_OPEN:
             self._left.popitem(last=False)
 
@@ -329,5 +323,5 @@ class Reassembler:
             self._emit(client if reset_by == "client" else server, Mark.RESET)
         self._emit(client, Mark.OVER)
         del self._open[connection], self._halves[connection.ends]
-        self._halves.pop(_reverse(connection.ends), None)
+        self._halves.pop(reverse(connection.ends), None)
         self._leave(connection.ends, client.first % _WRAP, server.first % _WRAP)
