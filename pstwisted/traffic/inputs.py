@@ -83,9 +83,10 @@ def recognise(
     whole = io.BufferedReader(stream, _CHUNK)
     if is_capture(head):
         return Input("capture", whole, head)
-    return Input(
-        "har" if _HAR.match(as_text(io.BytesIO(head), head).read()) else "trace", whole, head
-    )
+    text = as_text(io.BytesIO(head), head).read()
+    if re.search(r"[\x01-\x08]", text.partition("\n")[0]):
+        raise InputError(f"{path}: this is no trace, pcap, pcapng or HAR file")
+    return Input("har" if _HAR.match(text) else "trace", whole, head)
 
 
 def _unzipping(stream: _Stream, path: str, note: Callable[[str], object]) -> Callable[[int], bytes]:

@@ -41,6 +41,7 @@ _OPTIONAL: dict[str, tuple[Any, str]] = {
     "oversize": (int, "a whole number"),
 }
 _SECONDS = ("waited", "held", "ahead")
+_WHOLE = ("session", "id", "cancels", "unanswered", "oversize")
 _DECIMALS = re.compile(r"\.\d+")
 
 
@@ -159,6 +160,9 @@ def _record(number: int, fields: Any) -> Record:
         raise ValueError("a trace has one JSON object a line")
     if "event" in fields and "from" not in fields:
         raise ValueError("this is an event log; a trace is what --record writes")
+    for key in fields.keys() & _WHOLE:
+        if type(fields[key]) is float and fields[key].is_integer():
+            fields[key] = int(fields[key])  # pandas writes 1.0 in a column that has blanks.
     session, party, label = fields.get("session"), fields.get("from"), fields.get("label")
     if type(session) not in (str, int) or session == "":
         raise ValueError('"session" must name the conversation')

@@ -7,7 +7,9 @@ import struct
 import zipfile
 from collections import Counter
 from itertools import chain
+from unittest import mock
 
+from pstwisted.traffic.capture import streams
 from pstwisted.traffic.capture.fragments import Fragments
 from tests.support.base import program, pstmonitor, public_captures
 from tests.support.captures import (
@@ -194,7 +196,23 @@ class Lacking(Case):
 
     def test_one_response_of_a_thousand_is_dropped(self):
         path = public_captures() / "http/zeek-1000-requests-one-dropped-response.pcap.gz"
-        assert "bytes not judged" in pstmonitor("replay", "http", path).out
+        assert (
+            "(1 message judged; 996,851 of 996,995 bytes" in pstmonitor("replay", "http", path).out
+        )
+
+    def test_what_follows_in_a_connection_that_was_left_to_make_room(self):
+        one, other = connection(MAIL), connection(MAIL, ("192.0.2.2", 5))
+        with mock.patch.object(streams, "MOST_OPEN", 1):
+            out = self.replay(pcap([*one[:6], *other[:2], *one[6:], *other[2:]])).out
+        assert "skipped: 11 packets of connections that were left to make room" in out
+
+    def test_whole_numbers_in_a_trace_may_have_a_point(self):
+        trace = (
+            '{"session": 7.0, "from": "client", "label": "Ask", "id": 1.0}\n'
+            '{"session": 7, "from": "server", "label": "Ok", "id": 1, "answers": true}\n'
+        )
+        result = self.replay(trace, spec=self.file("s.pst", "protocol jsonrpc\nS = !Ask().?Ok().S"))
+        assert result.out.startswith("1 conversation, 2 messages: 0 violations")
 
     def test_a_simple_packet_block_is_padded_past_the_snap_length(self):
         def block(kind, body):
@@ -217,6 +235,7 @@ class Lacking(Case):
             (lzma.compress(data, preset=0), "xz -dc"),
             (archive.read_bytes(), "a zip archive"),
             (b"snoop\0\0\0\0\0\0\2\0\0\0\4", "a snoop capture; convert it"),
+            (b"\xe9\2\xff\0\0\0", "no trace, pcap, pcapng or HAR file"),
             (b"GMBU\0\2\1\0\xe7\7", "a NetMon capture; convert it"),
         ):
             result = self.replay(content)

@@ -91,6 +91,8 @@ class Reassembler:
         self._opening: OrderedDict[Ends, list[Segment]] = OrderedDict()
         #: Connections that are not followed, with their first sequence numbers if those are known.
         self._left: OrderedDict[Ends, int | None] = OrderedDict()
+        #: Those of them that were left to make room.
+        self._crowded_out: set[Ends] = set()
         self._holding: dict[_Connection, None] = {}
         self._held = 0
         self._out: list[Piece] = []
@@ -138,6 +140,8 @@ class Reassembler:
             if key not in self._opening:
                 if (segment.data or segment.snapped) and ends not in self._left:
                     self._join(segment)
+                elif segment.data and ends in self._crowded_out:
+                    self._omissions.items["packets of connections that were left to make room"] += 1
                 return
         segments = self._opening.setdefault(key, [])
         segments.append(segment)
@@ -191,12 +195,15 @@ class Reassembler:
             if half := self._halves.get(segment.ends):
                 self._follow(half, segment)
         if len(self._open) > MOST_OPEN:
-            self._finish(next(iter(self._open)), f"since over {MOST_OPEN:,} were open at once")
+            silent = next(iter(self._open))
+            self._finish(silent, f"since over {MOST_OPEN:,} were open at once")
+            self._crowded_out |= {silent.ends, reverse(silent.ends)}
 
     def _leave(self, ends: Ends, first: int | None = None, other_first: int | None = None) -> None:
         self._left[ends], self._left[reverse(ends)] = first, other_first
+        self._crowded_out -= {ends, reverse(ends)}
         while len(self._left) > 2 * MOST_OPEN:
-            self._left.popitem(last=False)
+            self._crowded_out.discard(self._left.popitem(last=False)[0])
 
     # Data
 
