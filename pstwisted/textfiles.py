@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,11 @@ from pstwisted.errors import InputError
 PRIVATE = 0o640
 #: Characters in one line of a file that is read line by line.
 MAX_LINE = 16 * 1024 * 1024
+#: What editors and web pages leave between the values of a JSON text.
+JSON_SPACES = "\xa0\ufeff"
 
+_STRAYS = re.compile("[\udc80-\udcff]+")
+_STRING_OR_SPACE = re.compile(rf'("[^"\\]*(?:\\.[^"\\]*)*"?)|[{JSON_SPACES}]', re.DOTALL)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -64,12 +69,12 @@ def open_bytes(path: str | PathLike[str]) -> Iterator[io.BufferedReader]:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
 
 
-def read_text(path: str | PathLike[str]) -> tuple[str, bool]:
+def read_text(path: str | PathLike[str], longest: int = MAX_LINE) -> tuple[str, bool]:
     """All of a file that people write by hand, as `repair` gives it."""
     with open_text(path) as file:
-        text = file.read(MAX_LINE + 1)
-    if len(text) > MAX_LINE:
-        raise InputError(f"{path}: it is longer than {MAX_LINE:,} characters")
+        text = file.read(longest + 1)
+    if len(text) > longest:
+        raise InputError(f"{path}: it is longer than {longest:,} characters")
     return repair(text)
 
 
@@ -77,8 +82,18 @@ def repair(text: str) -> tuple[str, bool]:
     """The text with bytes that were not UTF-8 read as Windows-1252, and whether it had any."""
     if text.isascii():
         return text, False
-    repaired = text.translate(_WINDOWS_1252)
+    repaired = decode_strays(text)
     return repaired.replace("\ufeff", ""), repaired != text
+
+
+def decode_strays(text: str) -> str:
+    """The text with bytes that were not UTF-8 read as Windows-1252, and no other change."""
+    return text if text.isascii() else _STRAYS.sub(lambda m: m[0].translate(_WINDOWS_1252), text)
+
+
+def with_plain_spaces(text: str) -> str:
+    """JSON with a space for each of `JSON_SPACES` that is outside its strings."""
+    return _STRING_OR_SPACE.sub(lambda found: found[1] or " ", text)
 
 
 def numbered_lines(

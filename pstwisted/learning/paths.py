@@ -10,13 +10,19 @@ from pstwisted.language.secrets import REDACTED
 from pstwisted.language.sorts import to_wire
 from pstwisted.language.source import Source
 from pstwisted.managers.http.openapi import route_label, unused_label
-from pstwisted.managers.http.routes import parse_routes, take_routes
+from pstwisted.managers.http.routes import (
+    Route,
+    parse_routes,
+    take_routes,
+    taken_by_lenient_servers,
+)
 from pstwisted.managers.http.target import Target
 
+_HIDDEN = REDACTED.encode()
 #: A number or a date, a hash or a UUID, a long token with digits in it, a code, or a mail address.
 _ID = re.compile(
     rb"(-?\d[\d:T.-]*?Z?|(?=\D*\d)[\da-fA-F-]{8,}|(?=(?:\D*\d){3})[\w=-]{12,}|[A-Za-z]{1,5}[_-]\d{3,}"
-    rb"|.+@.+|%s)(\.[a-z]{2,4})??" % re.escape(REDACTED.encode())
+    rb"|.+@.+|[^;#\\/]*?%s[^;#\\/]*?)(\.[a-z]{2,4})??" % re.escape(_HIDDEN)
 )
 _ASSET = re.compile(rb".*\.(?:m?js|css|map|png|jpe?g|gif|svg|ico|webp|avif|woff2?|ttf|otf)", re.I)
 #: So many names at one place are values, if most were seen seldom. At the top, it takes more.
@@ -47,10 +53,31 @@ def infer_routes(requests: Mapping[str, int]) -> list[str]:
     # Where servers differ over the route that a path takes, the monitor would refuse that path.
     routes, spec = parse_routes(Source("<routes>", "\n".join(lines.values()))), no_spec()
     for request, target in targets.items():
-        labels, _, dispute = take_routes(routes, to_wire(request.partition(" ")[0]), target, spec)
-        for label in labels if dispute else ():
+        verb, readings = to_wire(request.partition(" ")[0]), target.readings()
+        labels, _, dispute = take_routes(routes, verb, target, spec)
+        doubtful = set(labels if dispute else ())
+        # Under ``allow others``, HEAD takes GET's routes, and lenient servers count too.
+        for each in (verb, b"GET") if verb == b"HEAD" else (verb,):
+            possible = taken_by_lenient_servers(routes, each, readings, None)
+            if len(readings) > 1:
+                possible |= {r.label for r in routes for p in readings if _might_take(r, each, p)}
+            certain = set.intersection(*({*routes.matching(each, path)} for path in readings))
+            doubtful |= possible - certain
+        for label in doubtful:
             lines.pop(label, None)
     return [*lines.values()]
+
+
+def _might_take(route: Route, method: bytes, path: list[bytes]) -> bool:
+    """Whether the path takes the route, for some text in the place of what is redacted."""
+
+    def fits(index: int) -> bool:
+        wanted, (known, hidden, _) = route.pattern[index], path[index].partition(_HIDDEN)
+        if isinstance(wanted, bytes):
+            return wanted.startswith(known) if hidden else wanted == known
+        return bool(hidden or wanted.match(known))
+
+    return route.may_match(method, len(path)) and all(map(fits, range(len(route.pattern))))
 
 
 def _patterns(paths: _Paths, above: list[str]) -> Iterator[tuple[str, str]]:

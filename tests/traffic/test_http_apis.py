@@ -129,7 +129,7 @@ class Apis(Case):
             ("openapi: 3.0.0\npaths:\n  /a: [", ":3:8: this is not YAML"),
             ('{"openapi": "3.0.0",}', ":1:2"),
             ("openapi: 3.0.0\npaths: {}", "no operations"),
-            ("openapi: 3.0.0\npaths: {/a: {$ref: b.yaml}}", "paths./a is in another file"),
+            ("openapi: 3.0.0\npaths: {/a: {$ref: b.yaml}}", "refers to b.yaml, which is not there"),
         ):
             assert words in self.refused("check", "http", "--routes", self.file("api", text))
 

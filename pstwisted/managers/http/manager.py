@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Callable
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,7 @@ from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.bodies import CountedBody
 from pstwisted.managers.http import keys
 from pstwisted.managers.http.body import BodyUntilClose, ChunkedBody
+from pstwisted.managers.http.documents import LONGEST_DOCUMENT
 from pstwisted.managers.http.head import FIELD_LINE, REQUEST_LINE, STATUS_LINE, USUAL_LINES, Head
 from pstwisted.managers.http.messages import Request, request_payload, response_payload
 from pstwisted.managers.http.openapi import METHODS, is_openapi, parse_openapi
@@ -84,7 +86,9 @@ class HTTPManager(ConnectionManager):
         """A manager with a route table or an OpenAPI document: its text, or a `Path` to it."""
         is_text = isinstance(table, str)
         source = (
-            Source("<routes>", str(table)) if is_text else Source(str(table), *read_text(table))
+            Source("<routes>", str(table))
+            if is_text
+            else Source(str(table), *read_text(table, LONGEST_DOCUMENT))
         )
         routes = (parse_openapi if is_openapi(source.text) else parse_routes)(source)
         return type(cls.__name__, (cls,), {"routes": routes})
@@ -206,22 +210,24 @@ class HTTPManager(ConnectionManager):
         return [keys.one_spelling(to_wire(token))] if token and isinstance(token, str) else []
 
     def current_request(self) -> str | None:
-        return self._shown_request(200)
+        return self._shown_request(200, Target.shown)
 
-    def _shown_request(self, longest: int) -> str | None:
+    def _shown_request(self, longest: int, show: Callable[[Target], bytes]) -> str | None:
         request = self._request
         if request is None:
             return None
         secret = self.spec.directives.secret
         names = (name for route in self.routes for name in route.names)
         hidden = "path" in secret or any(name in secret or is_secret_name(name) for name in names)
-        path = REDACTED.encode() if hidden else request.target.shown()
+        path = REDACTED.encode() if hidden else show(request.target)
         text = (b"%s %s" % (request.method[:40], path[:2000])).decode("utf-8", "surrogateescape")
         return printable(scrub(text)[:longest])
 
     def sketch(self, is_first: bool) -> dict[str, str | None]:
         request = (
-            self._shown_request(2000) if self.party == "client" and self.spec.is_blank else None
+            self._shown_request(2000, Target.outline)
+            if self.party == "client" and self.spec.is_blank
+            else None
         )
         return super().sketch(is_first) | {"request": request}
 

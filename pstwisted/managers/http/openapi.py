@@ -1,13 +1,13 @@
 """An OpenAPI document, in JSON or YAML, as a route table."""
 
-import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
-from urllib.parse import unquote
 
 from pstwisted.errors import InputError, printable
-from pstwisted.language.source import Place, Source, SpecError
+from pstwisted.language.source import Source
+from pstwisted.managers.http.documents import Documents, mapping, scalar
 from pstwisted.managers.http.routes import Route, Routes, Template, parse_segment
 from pstwisted.managers.json.fields import camel
 
@@ -15,6 +15,8 @@ METHODS = ("Get", "Head", "Post", "Put", "Delete", "Patch", "Options", "Connect"
 
 _DOCUMENT = re.compile(r"""\A\s*\{|^\s*["']?(?:openapi|swagger|paths)["']?\s*:""", re.MULTILINE)
 _BRACES = re.compile(r"\{([^{}]*)\}")
+_ORIGIN = re.compile(r"^(?:[^/]*:)?//[^/]*|^\.(?=/|$)")
+_MOST_BASES, _MOST_ROUTES = 1000, 200_000
 
 
 def is_openapi(text: str) -> bool:
@@ -41,100 +43,93 @@ def unused_label(label: str, taken: set[str]) -> str:
 
 def parse_openapi(source: Source) -> Routes:
     """As in OpenAPI, a request takes one route, and fixed text wins over a variable."""
-    document = _load(source)
-    if not (isinstance(document, dict) and document.keys() & {"openapi", "swagger"}):
+    documents = Documents(source)
+    if not (isinstance(documents.root, dict) and documents.root.keys() & {"openapi", "swagger"}):
         raise InputError(f"{source.name}: this is no OpenAPI document, since it has no openapi key")
     try:
-        routes = [*_routes(document)]
+        routes = [*islice(_routes(documents, source.name), _MOST_ROUTES + 1)]
     except ValueError as error:
         raise InputError(f"{source.name}: {printable(str(error))}") from None
     if not routes:
         raise InputError(f"{source.name}: it has no operations under paths")
-
-    def vagueness(route: Route) -> list[tuple[bool, int]]:
-        return [
-            (True, -sum(map(len, part.texts))) if isinstance(part, Template) else (False, 0)
-            for part in route.pattern
-        ]
-
-    return Routes(sorted(routes, key=vagueness))
+    if len(routes) > _MOST_ROUTES:
+        raise InputError(f"{source.name}: it gives more than {_MOST_ROUTES:,} routes")
+    return Routes(sorted(routes, key=_vagueness))
 
 
-def _load(source: Source) -> Any:
-    import yaml
-
-    text = source.text.replace("\xa0", " ")
-    try:
-        if text.lstrip().startswith("{"):
-            return json.loads(text, strict=False)
-        # All scalars stay text, so that no date or tag in an example can stand in the way.
-        return yaml.load(text, yaml.BaseLoader)
-    except json.JSONDecodeError as error:
-        raise SpecError(Place(source, error.pos), f"this is not JSON: {error.msg}") from None
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        offset = mark.index if mark else getattr(error, "position", 0)
-        problem = getattr(error, "problem", None) or getattr(error, "reason", "")
-        raise SpecError(Place(source, offset), f"this is not YAML: {problem}") from None
-    except (RecursionError, ValueError):
-        raise InputError(
-            f"{source.name}: it is nested too deeply, or a number is too long"
-        ) from None
+def _vagueness(route: Route) -> list[tuple[int, int]]:
+    """By segment: fixed text, then one variable segment, then many, then the end of the path."""
+    ranks, forms = [], dict(route.spans)
+    for part in route.pattern:
+        if isinstance(part, Template):
+            spelt = part.fill({name: forms.get(name, b"*") for name in part.names})
+            for each in spelt.split(b"/"):
+                kind = 2 if forms and b"**" in each else int(b"*" in each)
+                ranks.append((kind, -len(each.replace(b"*", b"")) if kind else 0))
+        else:
+            ranks.append((0, 0))
+    return [*ranks, (3, 0)]
 
 
-def _mapping(value: Any, where: str) -> dict[str, Any]:
-    if not isinstance(value or {}, dict):
-        raise ValueError(f"{where} must be a mapping")
-    own = dict(value or {})
-    merged = own.pop("<<", [])  # YAML's merge key.
-    for other in merged if isinstance(merged, list) else [merged]:
-        own = other | own if isinstance(other, dict) else own
-    return own
-
-
-def _routes(document: dict[str, Any]) -> Iterator[Route]:
-    taken: set[str] = set()
-    for path, given in _mapping(document.get("paths"), "paths").items():
+def _routes(documents: Documents, root: str) -> Iterator[Route]:
+    document, taken = documents.root, set[str]()
+    usual = _bases(document.get("servers")) or [scalar(document.get("basePath"), "basePath")]
+    for path, given in documents.resolved(document.get("paths"), root, "paths").items():
         if path.startswith("x-"):
             continue
-        item = _resolved(document, _mapping(given, f"paths.{path}"), path)
+        item = documents.resolved(*given, f"paths.{path}")
         for method in (name.lower() for name in (*METHODS, "Query") if name.lower() in item):
-            operation = _mapping(item[method], f"paths.{path}.{method}")
-            named = camel(str(operation.get("operationId") or ""))
-            label = unused_label(named or route_label(method, path), taken)
-            servers = operation.get("servers") or item.get("servers") or document.get("servers")
-            for base in _bases(servers) or [str(document.get("basePath") or "")]:
-                whole = _BRACES.sub(_variable, f"{base}/{re.split('[?#]', path)[0]}")
-                pattern = tuple(parse_segment(part) for part in whole.split("/") if part)
-                yield Route(method.upper().encode(), pattern, False, label, is_final=True)
+            where = f"paths.{path}.{method}"
+            operation = documents.resolved(*item[method], where)
+            named = camel(scalar(_member(operation, "operationId"), f"{where}.operationId"))
+            plain = _BRACES.sub(lambda braces: f"{{{braces[1].partition('=')[0]}}}", path)
+            label = unused_label(named or route_label(method, plain), taken)
+            for base in _bases(_member(operation, "servers") or _member(item, "servers")) or usual:
+                yield _route(method, f"{base}/{path}", label)
 
 
-def _variable(braces: re.Match[str]) -> str:
-    return "{" + re.sub(r"\W|^(?=\d)|^$", "_", braces[1]) + "}"
+def _member(resolved: dict[str, tuple[Any, str]], name: str) -> Any:
+    return resolved[name][0] if name in resolved else None
 
 
-def _resolved(document: dict[str, Any], item: dict[str, Any], path: str) -> dict[str, Any]:
-    seen = set()
-    while (pointer := str(item.pop("$ref", ""))) and pointer not in seen:
-        seen.add(pointer)
-        if not pointer.startswith("#/"):
-            raise ValueError(f"paths.{path} is in another file; bundle the document into one")
-        target: Any = document
-        for key in unquote(pointer[2:]).split("/"):
-            target = _mapping(target, pointer).get(key.replace("~1", "/").replace("~0", "~"))
-        if target is None:
-            raise ValueError(f"paths.{path} refers to {pointer}, which is not there")
-        item = _mapping(target, pointer) | item
-    return item
+def _route(method: str, path: str, label: str) -> Route:
+    spans = []
+
+    def variable(braces: re.Match[str]) -> str:
+        """Google writes ``{name=a/*}`` and ``{+name}``, and Amazon ``{name+}``."""
+        given, _, form = braces[1].partition("=")
+        if given.startswith(("?", "&", "#")):
+            return "?"
+        bare = given.strip("+*")
+        name = re.sub(r"\W|^(?=\d)|^$", "_", bare)
+        if (form := form or ("*" if bare == given else "**")) != "*":
+            spans.append((name, form.strip("/").encode(errors="replace")))
+        return f"{{{name}}}"
+
+    whole = re.split("[?#]", _BRACES.sub(variable, path))[0]
+    pattern = tuple(parse_segment(part) for part in whole.split("/") if part)
+    return Route(method.upper().encode(), pattern, False, label, is_final=True, spans=tuple(spans))
 
 
 def _bases(servers: Any) -> list[str]:
     """The paths under which the servers offer the API."""
     bases = []
     for given in servers if isinstance(servers, list) else ():
-        server = _mapping(given, "a server")
-        url = str(server.get("url") or "")
-        for name, variable in _mapping(server.get("variables"), "a server's variables").items():
-            url = url.replace(f"{{{name}}}", str(_mapping(variable, name).get("default", "")))
-        bases.append(re.sub(r"^(?:[^/]*:)?//[^/]*|^\.(?=/|$)", "", url))
+        server = mapping(given, "a server")
+        urls = [scalar(server.get("url"), "a server's url")]
+        for name, variable in mapping(server.get("variables"), "a server's variables").items():
+            mark, values = f"{{{name}}}", _values(mapping(variable, name), name)
+            if not any(mark in _ORIGIN.sub("", url) for url in urls) and "/" not in "".join(values):
+                values = values[:1]  # They differ only in the host.
+            if len(urls) * len(values) > _MOST_BASES:
+                raise ValueError(f"a server's variables give more than {_MOST_BASES:,} URLs")
+            urls = [*dict.fromkeys(url.replace(mark, value) for url in urls for value in values)]
+        bases += [_ORIGIN.sub("", url) for url in urls]
     return [*dict.fromkeys(bases)]
+
+
+def _values(variable: dict[str, Any], name: str) -> list[str]:
+    listed = variable.get("enum")
+    values = [variable["default"]] if "default" in variable else []
+    values += listed if isinstance(listed, list) else []
+    return [*dict.fromkeys(scalar(each, f"a value of {name}") for each in values)] or [""]

@@ -3,7 +3,10 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 from urllib.parse import quote, unquote_to_bytes
+
+import re2
 
 from pstwisted.errors import one_of
 from pstwisted.language.automaton import Spec
@@ -56,6 +59,24 @@ class Route:
     label: str
     #: A request that takes it takes no later route.
     is_final: bool = False
+    #: The variables that span segments, each with its form: ``*`` is one, ``**`` one or more.
+    spans: tuple[tuple[str, bytes], ...] = ()
+
+    @cached_property
+    def _expression(self) -> Any:
+        """For a route with ``spans``. RE2 takes linear time, however many there are."""
+        forms, wildcards, text = dict(self.spans), {b"*": b"[^/]+", b"**": b".+"}, b""
+        for part in self.pattern:
+            names, texts = ((), (part,)) if isinstance(part, bytes) else (part.names, part.texts)
+            text += b"/" + re2.escape(texts[0])
+            for name, after in zip(names, texts[1:], strict=True):
+                form = (
+                    wildcards.get(p) or re2.escape(p) for p in forms.get(name, b"*").split(b"/")
+                )
+                text += b"(%s)%s" % (b"/".join(form), re2.escape(after))
+        options = re2.Options()
+        options.encoding, options.dot_nl = re2.Options.Encoding.LATIN1, True
+        return re2.compile(text, options)
 
     @cached_property
     def names(self) -> list[str]:
@@ -69,10 +90,15 @@ class Route:
 
     def may_match(self, method: bytes, segments: int) -> bool:
         extra = segments - len(self.pattern)
-        return self.method in (method, b"*") and (extra == 0 or (extra > 0 and self.open_ended))
+        takes_more = self.open_ended or bool(self.spans)
+        return self.method in (method, b"*") and (extra == 0 or (extra > 0 and takes_more))
 
     def values(self, path: list[bytes]) -> dict[str, bytes] | None:
         """Those of the variables, if a request that `may_match` takes this route."""
+        if self.spans:
+            whole = b"".join(b"/" + segment.replace(b"/", b"%2F") for segment in path)
+            match = self._expression.fullmatch(whole)
+            return dict(zip(self.names, match.groups(), strict=True)) if match else None
         values: list[bytes] = []
         for wanted, segment in zip(self.pattern, path, strict=False):
             if isinstance(wanted, bytes):
@@ -87,7 +113,7 @@ class Route:
     def path(self, values: dict[str, object]) -> str:
         """The path with its variables filled in. They are removed from ``values``."""
         parts = (part if isinstance(part, bytes) else part.fill(values) for part in self.pattern)
-        return "/" + "/".join(quote(part, safe="") for part in parts)
+        return "/" + "/".join(quote(part, safe="/:" if self.spans else "") for part in parts)
 
 
 class Routes(tuple[Route, ...]):
@@ -104,7 +130,14 @@ class Routes(tuple[Route, ...]):
                 return part.lower()
             return Template(part.names, tuple(text.lower() for text in part.texts))
 
-        return Routes(replace(r, pattern=tuple(map(lower, r.pattern))) for r in self)
+        return Routes(
+            replace(
+                route,
+                pattern=tuple(map(lower, route.pattern)),
+                spans=tuple((name, form.lower()) for name, form in route.spans),
+            )
+            for route in self
+        )
 
     @cached_property
     def _stems(self) -> set[bytes] | None:
@@ -161,7 +194,7 @@ def take_routes(
                 variables[name] = Ambiguous("servers differ in how they read the path", plain)
     disputed = {label for other in others for label in other.keys() ^ usual.keys()}
     if is_open and spec.labels.isdisjoint(usual):
-        disputed |= _taken_by_lenient_servers(routes, method, readings, head) - usual.keys()
+        disputed |= taken_by_lenient_servers(routes, method, readings, head) - usual.keys()
     if not spec.is_blank:
         disputed &= spec.labels
     if not disputed:
@@ -170,7 +203,7 @@ def take_routes(
     return [*usual, *sorted(disputed - usual.keys())], variables, why
 
 
-def _taken_by_lenient_servers(
+def taken_by_lenient_servers(
     routes: Routes, method: bytes, readings: list[list[bytes]], head: Head | None
 ) -> set[str]:
     """Some ignore letter case or a suffix such as ``.json``, or let a header change the method."""

@@ -4,6 +4,7 @@ import re
 from itertools import product
 from urllib.parse import quote, unquote_to_bytes
 
+from pstwisted.language.secrets import REDACTED
 from pstwisted.monitor.message import Ambiguous
 
 _ABSOLUTE = re.compile(rb"[A-Za-z][\w+.-]*://([^/?#]*)")
@@ -14,6 +15,8 @@ _PLAIN = re.compile(rb"(?:/[\w~!$&'()*+,=:@-][\w.~!$&'()*+,=:@-]*)*/?")
 #: Past so many bytes of readings, a path is taken to be one that could lead anywhere.
 _MOST_WORK = 32 * 1024
 _PARAMETERS = re.compile(rb";[^/]*")
+_UNSHOWN = re.compile(rb"#.*|;[^/#]*|(?<=//)[^/]*@|(?<=/)[^/]{256,}")
+_SEPARATORS = re.compile(rb"([/#;\\]|%2[Ff]|%5[Cc]|%00)")
 
 
 def _resolve(segments: list[bytes], merged: bool = True) -> list[bytes]:
@@ -78,6 +81,17 @@ class Target:
         if path[:1] != b"/":
             return path.rpartition(b"@")[2]
         return re.sub(rb"(?<=//)[^/]*@", b"", path)
+
+    def outline(self) -> bytes:
+        """As `shown`, but with the separators of what is left out, which decide its readings."""
+
+        def hidden(found: re.Match[bytes]) -> bytes:
+            return b"".join(
+                part if index % 2 or not part or _DOTS.fullmatch(part) else REDACTED.encode()
+                for index, part in enumerate(_SEPARATORS.split(found[0]))
+            )
+
+        return _UNSHOWN.sub(hidden, self.path) if self.path[:1] == b"/" else self.shown()
 
     def as_payload(self) -> object:
         """The path in one spelling: resolved, and with only what must be escaped."""
