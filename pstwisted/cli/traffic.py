@@ -35,6 +35,7 @@ from pstwisted.traffic.capture.selection import (
     without_proxy_headers,
 )
 from pstwisted.traffic.capture.streams import Reassembler
+from pstwisted.traffic.capture.unrouted import Unrouted
 from pstwisted.traffic.inputs import recognise
 from pstwisted.traffic.losses import Losses
 from pstwisted.traffic.series import Series, in_order, name_of
@@ -119,6 +120,7 @@ class Traffic:
         self._omissions, self._ports = Omissions(), settings.server_port
         self._selection: Selection | None = None
         self._is_keyed = self._is_over_http = False
+        self._unrouted = Unrouted()
         self._pieces = self._read_pieces()
 
     def records(self) -> Iterator[Record]:
@@ -135,7 +137,12 @@ class Traffic:
         source, omissions = self._source, self._omissions
         if source.kind == "har":
             yield from read_har(
-                source.text(), self.path, omissions, self._is_keyed, self._is_over_http
+                source.text(),
+                self.path,
+                omissions,
+                self._is_keyed,
+                self._is_over_http,
+                self.losses.add,
             )
             return
         segments = by_connection(read_segments(self._series.frames(note), omissions.items))
@@ -179,6 +186,7 @@ class Traffic:
         self._is_keyed, self._is_over_http = policy.key is not None, policy.is_over_http
         most = getattr(settings, "max_violations", 1)
         rules = Rules(flags.limits(settings), withholds=False, max_violations=most)
+        managers = [self._unrouted.counting(managers[0]), *managers[1:]]
         return Playback(policy, managers, rules, self._omissions, self.path)
 
     def play(self, playback: Playback, watch: _Watch = iter) -> None:
@@ -239,6 +247,9 @@ class Traffic:
         for words, count in omissions.items.most_common():
             noun, _, why = words.partition("s ")
             lines.append(f"skipped: {plural(count, noun)} {why}")
+        if count := self._unrouted.count:
+            first = self._unrouted.first
+            lines.append(f"no route: {plural(count, 'request')}, of which the first is {first}")
         hosts = self._selection.hosts if self._selection else Counter()
         if len(hosts) > 1:
             names = _some(printable(host) for host, _ in hosts.most_common())

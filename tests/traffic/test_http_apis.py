@@ -108,8 +108,8 @@ class Apis(Case):
         assert "SECRET" not in trace.read_text()
 
     def test_a_bad_har_file_names_the_place(self):
-        bad = self.har([entry("GET", "/"), {"request": {}}])
-        assert 'entry 2: "response" is missing' in self.refused("learn", bad)
+        bad = self.har([{"request": {}}])
+        assert 'entry 1: "method" is missing' in self.refused("learn", bad)
         assert "api.har:6:1: this is not JSON" in self.refused(
             "learn", self.file("api.har", bad.read_text()[:60])
         )

@@ -17,6 +17,7 @@ from pstwisted.monitor.limits import Limits
 from pstwisted.monitor.message import FramingError
 from pstwisted.monitor.policy import Policy
 from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
+from pstwisted.traffic.capture.hosts import is_named
 from pstwisted.traffic.capture.streams import NO_HANDSHAKE, ONE_SIDED
 from pstwisted.transport.addresses import show_address
 from pstwisted.transport.proxyheader import parse_header
@@ -172,7 +173,8 @@ class Selection:
         self._kept_size -= opening.size
         is_news = opening.add(piece)
         self._kept_size += opening.size
-        if self._host not in (None, flow.host) or (self._is_told and flow.port not in self.ports):
+        is_other_host = not is_named(self._host, flow.host, flow.port)
+        if is_other_host or (self._is_told and flow.port not in self.ports):
             self._skip(flow)
         elif flow.is_doubtful:
             return self._consider_joined(flow, opening)
