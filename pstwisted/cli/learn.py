@@ -15,12 +15,12 @@ from pstwisted.cli.terminal import note
 from pstwisted.cli.violations import grouped
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError
-from pstwisted.language.directives import KEYS, OTHER_PARTY, OVER
+from pstwisted.language.directives import KEYS, OTHER_PARTY, OVER, SCOPES
 from pstwisted.language.loader import no_spec
 from pstwisted.learning.amend import Amender
 from pstwisted.learning.draft import Draft
 from pstwisted.learning.issued import IssuedKeys
-from pstwisted.learning.refit import method_remark, refit, with_remark
+from pstwisted.learning.refit import method_remark, refit, with_remark, with_scope
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_key
 from pstwisted.monitor.policy import Policy
@@ -39,6 +39,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--write-in", action="store_true", help="add the branches that --spec lacks")
     add("--only-numbered", action="store_true", help="give no probability to a branch without one")
     add("--role", choices=OTHER_PARTY, help="the party that --spec describes")
+    add("--scope", help=f"whose visits will be counted together: {', '.join(SCOPES)}")
     add("--conversation", metavar="KEY", help=f"what makes one: {', '.join(KEYS)}")
     add("--over", choices=OVER, help="jsonrpc or jsonl is carried in HTTP and WebSocket")
     flags.add_output(parser)
@@ -74,7 +75,7 @@ def _fit(settings: Namespace) -> tuple[str, int]:
     is_checked = spec.checked or text != spec.source.text
     if remark := method_remark(spec, replay.policy.scope) if is_checked else None:
         note(f"{spec.name}: {remark}")
-    text = with_remark(text, remark)
+    text = with_remark(with_scope(text, spec, replay.policy.scope), remark)
     routes = spec.directives.routes
     if routes and _is_file(settings.output) and not os.path.isabs(routes):
         name = _seen_from(settings.output, Path(spec.source.directory, routes))
@@ -106,6 +107,12 @@ def _draft(settings: Namespace) -> tuple[str, int]:
             is_named = True
         managers = flags.managers(settings, spec)
         policy, issued = Policy(spec, **flags.judging(settings) | {"role": "client"}), IssuedKeys()
+        if policy.pooled_by:
+            raise InputError(
+                f"--scope {policy.scope} needs a spec with that payload; draft one without "
+                "--scope, and fit it with --spec"
+            )
+        draft.scope = policy.scope
         if source.is_trace:
             for record in _regrouped(settings, source, policy, managers[0] if is_named else None):
                 draft.add(record)

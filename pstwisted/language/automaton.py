@@ -69,6 +69,8 @@ class Branch:
     rate: TimeLimit | None = None
     #: With a ``rate``: a choice point whose two branches count it as in time, and as late.
     latency: State | None = field(default=None, repr=False)
+    #: The offsets of the ``repeats`` bracket that goes with its probability.
+    _repeats_span: tuple[int, int] | None = field(default=None, repr=False)
 
     @property
     def time_limits(self) -> list[TimeLimit]:

@@ -20,6 +20,7 @@ from pstwisted.language.probability import (
     is_probability,
     parse_probability,
 )
+from pstwisted.language.repeats import is_repeats, parse_repeats
 from pstwisted.language.resolver import Resolver
 from pstwisted.language.secrets import is_secret_name
 from pstwisted.language.sortcheck import check_assertions
@@ -42,6 +43,8 @@ class _Brackets:
     meaning: str | None = None
     #: By their kind.
     times: dict[str, TimeLimit] = field(default_factory=dict)
+    #: The ``repeats`` bracket that goes with the probability.
+    repeats: Word | None = None
 
 
 def compile_spec(source: Source, max_nesting: int = MAX_NESTING) -> Spec:
@@ -150,11 +153,15 @@ class _Compiler:
                 raise SpecError(choice.leaving.label.place, problem)
         _distinct([action.label for action in actions], "label", "choice")
         check_sum([self.brackets[a].probability for a in actions], choice.opener.place)
+        _share_repeats([self.brackets[action] for action in actions])
 
     def read_brackets(self, action: Action) -> _Brackets:
         found = _Brackets((action.end, action.end))
+        repeats = []
         for bracket in action.brackets:
-            if is_probability(bracket):
+            if is_repeats(bracket, self.declared):
+                repeats.append(bracket)
+            elif is_probability(bracket):
                 if found.span[0] != found.span[1]:
                     raise SpecError(bracket.place, "a branch has one probability; remove this one")
                 found.span = (bracket.place.offset, bracket.end)
@@ -175,6 +182,7 @@ class _Compiler:
                 if "null" not in self.declared:
                     expression = with_null(expression)
                 found.assertion = Assertion(bracket.text[1:-1].strip(), bracket.place, expression)
+        _attach_repeats(found, repeats)
         return found
 
     def reachable(self) -> list[Choice]:
@@ -248,7 +256,7 @@ class _Compiler:
         states: dict[Choice | None, State],
     ) -> Branch:
         brackets = self.brackets[action]
-        read = self.read_from(action, self.live)
+        read, repeats = self.read_from(action, self.live), brackets.repeats
         params = tuple(self.param(each, each.name.text in read) for each in action.params)
         inspected = bool(brackets.assertion) or any(
             p.asserted or p.sort not in TEXT_SORTS for p in params
@@ -278,6 +286,7 @@ class _Compiler:
             within=brackets.times.get("within"),
             after=brackets.times.get("after"),
             rate=brackets.times.get("rate"),
+            _repeats_span=(repeats.place.offset, repeats.end) if repeats else None,
         )
 
     def param(self, written: Parameter, asserted: bool) -> Param:
@@ -313,6 +322,35 @@ class _Compiler:
                 raise SpecError(self.directives.places["secret"], problem)
 
 
+def _attach_repeats(found: _Brackets, brackets: list[Word]) -> None:
+    """Each goes with the probability or the latency rate before it, or else with the first."""
+    starts = [found.span[0]] if found.probability else []
+    starts += [found.times["rate"].span[0]] if "rate" in found.times else []
+    taken = set()
+    for bracket in brackets:
+        chance = parse_repeats(bracket)
+        if not starts:
+            problem = "repeats needs a rate on its branch; write [0.2][repeats 0.4], or remove it"
+            raise SpecError(bracket.place, problem)
+        start = max((at for at in starts if at < bracket.place.offset), default=min(starts))
+        if start in taken:
+            raise SpecError(bracket.place, "a rate has one repeats; remove this one")
+        taken.add(start)
+        if found.probability and start == found.span[0]:
+            found.repeats = bracket
+        else:
+            found.times["rate"] = replace(found.times["rate"], repeats=chance)
+
+
+def _share_repeats(choice: list[_Brackets]) -> None:
+    """A branch that states no chance of a repeat takes the largest in its choice."""
+    stated = [parse_repeats(found.repeats) if found.repeats else None for found in choice]
+    largest = max(chance or 0 for chance in stated)
+    for found, own in zip(choice, stated, strict=True):
+        if found.probability and largest:
+            found.probability = replace(found.probability, _repeats=largest if own is None else own)
+
+
 def _add_times(states: tuple[State, ...], first: int) -> None:
     """``first`` is the id of the first branch that counts latency."""
     for state in states:
@@ -335,13 +373,14 @@ def _latency(branch: Branch, id: int, first: int) -> State:
         id=first,
         position=0,
         label=f"{branch.label} {rate.words}",
-        probability=Probability(rate.share, too_often=False),
+        probability=Probability(rate.share, too_often=False, _repeats=rate.repeats),
         state=state,
         place=rate.place,
         probability_span=rate.span,
         within=None,
         after=None,
         rate=None,
+        _repeats_span=None,
     )
     late = replace(
         in_time, id=first + 1, position=1, label=f"{branch.label} late", probability=None

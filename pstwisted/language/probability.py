@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 from pstwisted.language.source import Place, SpecError
@@ -21,6 +21,8 @@ class Probability:
     too_often: bool = True
     #: The lowest and the highest rate that are fine. ``value`` is then their middle.
     span: tuple[float, float] | None = None
+    #: The chance that a visit just repeats the one before. It has a bracket of its own.
+    _repeats: float = field(default=0, repr=False)
 
     def __str__(self) -> str:
         if self.span:

@@ -31,6 +31,8 @@ class TimeLimit:
     #: The offsets of its bracket.
     span: tuple[int, int] = field(repr=False)
     place: Place = field(repr=False)
+    #: For a ``rate``, the chance that a message is in time or late just as the one before was.
+    repeats: float = 0
 
     @property
     def words(self) -> str:

@@ -27,6 +27,7 @@ from pstwisted.managers.http.openapi import METHODS
 from pstwisted.managers.json.fields import camel
 from pstwisted.managers.json.lines import JSONLinesManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass
+from pstwisted.stats.store import client_pool
 from pstwisted.traffic.spelling import folding
 from pstwisted.traffic.spread import Spread
 from pstwisted.traffic.trace import Record
@@ -59,9 +60,14 @@ class Draft:
         #: What makes a conversation, if that is known.
         self.key: str | None = None
         self.is_over_http = False
+        self.scope = "session"
+        #: Under the scope ``client``, each conversation's pool.
+        self._pools: dict[str, str] = {}
 
     def add(self, record: Record) -> None:
         fields = record.fields
+        if self.scope == "client" and (fields.get("client") or record.session not in self._pools):
+            self._pools[record.session] = client_pool(fields.get("client"))
         self.is_over_http |= "over" in fields
         if self._manager is None and fields.get("protocol") in PROTOCOLS:
             manager = self._manager = PROTOCOLS[fields["protocol"]]
@@ -191,6 +197,7 @@ class Draft:
             *([f"conversation {self.key}"] if self.key else []),
             *routes,
             "method recent",
+            *([f"scope {self.scope}"] if self.scope != "session" else []),
         ]
         groups = [main]
         for party in ("client", "server"):
@@ -201,7 +208,9 @@ class Draft:
                 last = "end" if definitions else name
                 definitions += _definitions(tree, params, name, name, last)
                 groups.append(exchanges)
-        return _fitted(parse_spec("\n".join([*lines, "", *definitions]) + "\n"), groups)
+        return _fitted(
+            parse_spec("\n".join([*lines, "", *definitions]) + "\n"), groups, self._pools
+        )
 
     def _merged(self, is_http: bool) -> tuple[list[list[Record]], list[Exchange], Node]:
         """The main conversations, the small ones, and the states of the first.
@@ -262,7 +271,7 @@ class Draft:
         return params
 
 
-def _fitted(spec: Spec, groups: list[list[list[Record]]]) -> tuple[str, int]:
+def _fitted(spec: Spec, groups: list[list[list[Record]]], pools: dict[str, str]) -> tuple[str, int]:
     totals, spread = [0] * len(spec.branches), Spread()
     # A record's label is as the draft writes it, in quotes or not.
     by_label = {(b.state, spec.written(b.label)): b for b in spec.branches}
@@ -273,7 +282,7 @@ def _fitted(spec: Spec, groups: list[list[list[Record]]]) -> tuple[str, int]:
             for record in conversation:
                 branch = by_label[state, record.label]
                 totals[branch.id] += 1
-                spread.add(record.session, branch)
+                spread.add(record.session, branch, pools.get(record.session))
                 state = branch.next
     return refit(spec, totals, spread, is_draft=True)
 

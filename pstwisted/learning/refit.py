@@ -22,6 +22,9 @@ _MANY_LOOKS = (
 #: Testing a branch costs time at every visit to its choice, so a draft checks only so many there.
 _MOST_CHECKED = 50
 
+#: A smaller chance of a repeat changes too little to be worth a bracket.
+_LEAST_REPEATS = 0.05
+
 _MARK = "# too little data: "
 _CHANGE = "# Fitted: "
 _OLD_CHANGE = re.compile(rf"(?m)^{_CHANGE}.* came in time$\n?")
@@ -51,18 +54,20 @@ def refit(
     """The new text, and how many branches had too little data.
 
     A branch keeps its sides, and ``[*]`` stays. A choice with too few visits stays as it is.
-    A draft gets ranges throughout.
+    A draft gets ranges throughout, and one comment in place of marks.
     """
     text = spec.source.text
     edits: list[tuple[int, int, str]] = []
     marks: dict[int, list[str]] = {}
     brackets = _brackets(spec)
     for state in spec.states:
-        for position, bracket, mark in _fit(state, totals, spread, only_numbered, is_draft):
-            start, end = state.choices[position].probability_span
-            if bracket is not None:
-                edits.append((start, end, bracket))
+        fitted = _fit(state, totals, spread, only_numbered, is_draft)
+        edits += _bracket_edits(
+            state, {at: new for at, new, _ in fitted if new is not None}, spread
+        )
+        for position, _, mark in fitted:
             if mark:
+                end = state.choices[position].probability_span[1]
                 marks.setdefault(_line_end(text, end, brackets), []).append(mark)
     changes = []
     for branch in spec.branches:
@@ -77,6 +82,9 @@ def refit(
             edits.append((*branch.rate.span, rate))
             was = f"{spec.written(branch.label)} at {branch.state.name} was {branch.rate}"
             changes.append(f"{_CHANGE}{was}, and {counts} came in time\n")
+    if is_draft and marks:
+        changes.append(f"{_MARK}branches left unchecked: {sum(map(len, marks.values()))}\n")
+        marks = {}
     edits += [(at, at, f"  {_MARK}{', '.join(found)}") for at, found in marks.items()]
     edits += [
         (*old.span(), "") for old in _OLD_MARK.finditer(text) if not _inside(old.end(), brackets)
@@ -89,6 +97,31 @@ def refit(
     if changes:
         text = _OLD_CHANGE.sub("", text).removesuffix("\n") + "\n" + "".join(changes)
     return text, sum(map(len, marks.values()))
+
+
+def _bracket_edits(state: State, new: dict[int, str], spread: Spread) -> list[tuple[int, int, str]]:
+    """Write the new probabilities, by position. If the choice has repeats, each states its own."""
+    is_bursty = any(branch._repeats_span for branch in state.choices) or any(
+        spread.repeats(state.choices[at]) >= _LEAST_REPEATS for at in new if new[at]
+    )
+    edits = []
+    for position, bracket in new.items():
+        branch = state.choices[position]
+        repeats = f"[repeats {spread.repeats(branch, True):g}]" if bracket and is_bursty else ""
+        if branch._repeats_span:
+            edits += [(*branch.probability_span, bracket), (*branch._repeats_span, repeats)]
+        else:
+            edits.append((*branch.probability_span, bracket + repeats))
+    return edits
+
+
+def with_scope(text: str, spec: Spec, scope: str) -> str:
+    """The spec's fitted text, which names the scope that it was fitted for."""
+    if scope == (spec.directives.scope or "session"):
+        return text
+    if not spec.directives.scope:
+        return f"scope {scope}\n{text}"
+    return re.sub(r"(?m)^([ \t]*scope[ \t]+)[^\s#/]+", lambda old: old[1] + scope, text, count=1)
 
 
 def _fitted_rate(branch: Branch, timely: int, late: int) -> str:
@@ -136,7 +169,8 @@ def _fit(
         else:
             span = spread.span(branch, always=is_draft or bool(old and old.span))
             new = _fitted(old or Probability(0), shares[branch.position], span)
-            fitted.append((branch.position, str(new), None))
+            # A range of all rates could never warn.
+            fitted.append((branch.position, "" if new.span == (0, 1) else str(new), None))
     return fitted
 
 
@@ -155,6 +189,7 @@ def _brackets(spec: Spec) -> list[tuple[int, int]]:
     text = spec.source.text
     choices = [branch for state in spec.states for branch in state.choices]
     spans = [branch.probability_span for branch in choices]
+    spans += [branch._repeats_span for branch in choices if branch._repeats_span]
     spans += [limit.span for branch in choices for limit in branch.time_limits]
     for assertion in filter(None, (branch.assertion for branch in spec.branches)):
         start = assertion.place.offset

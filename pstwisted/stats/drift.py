@@ -10,6 +10,7 @@ before a false alarm is at least the run length.
 
 from math import log
 
+from pstwisted.stats.bursts import fair_logs, inflation
 from pstwisted.stats.method import BranchTest
 from pstwisted.stats.numerics import nearest_rates, safe_log
 
@@ -19,11 +20,19 @@ _ODDS_RATIOS = (1.4, 2.5, 6.0)
 class Drift(BranchTest):
     """``memory`` has each rate's CUSUM, the specified rate's first, then the believed index."""
 
-    is_interval = True
+    is_interval = _allows_repeats = True
 
     def prepare(self) -> None:
         self.rates = [self.p, *self.rivals(_ODDS_RATIOS)]
         self.logs = ([safe_log(1 - q) for q in self.rates], [safe_log(q) for q in self.rates])
+        if self._repeats:
+            misses, hits = (
+                [(x - xs[0]) / inflation(self._repeats) for x in xs] for xs in self.logs
+            )
+            fair = [
+                fair_logs(*pair, self.p, self._repeats) for pair in zip(hits, misses, strict=True)
+            ]
+            self.logs = ([miss for _, miss in fair], [hit for hit, _ in fair])
         self.threshold = log(self.tuning.run_length * self.branches * 2 * len(_ODDS_RATIOS))
 
     def new_memory(self) -> list[float]:

@@ -6,7 +6,7 @@ from pstwisted.stats.wilson import wilson_interval
 
 
 class Exact(BranchTest):
-    is_interval = True
+    is_interval = _takes_fractions = True
 
     def prepare(self) -> None:
         self.z = self.tuning.quantile

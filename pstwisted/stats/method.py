@@ -10,6 +10,7 @@ from zope.interface import implementer
 
 from pstwisted.errors import InputError
 from pstwisted.language.probability import Probability
+from pstwisted.stats.bursts import Discounted
 from pstwisted.stats.interfaces import IBranchTest, IMethod
 
 #: A branch's status. The first two are ``False`` and ``True``; the last two are final.
@@ -57,12 +58,15 @@ class BranchTest:
     takes_batches = False
     #: Its bounds are the rates that fit the counts, rather than the estimates that fit the spec.
     is_interval = False
+    #: It allows for ``_repeats`` itself; or it can be `Discounted`, since it takes fractions.
+    _allows_repeats = _takes_fractions = False
 
     def __init__(self, probability: Probability, branches: int, tuning: Tuning) -> None:
         self.p = probability.value
         # Nothing is rarer than never, or more common than always.
         self.too_seldom = probability.too_seldom and self.p > 0
         self.too_often = probability.too_often and self.p < 1
+        self._repeats = probability._repeats
         self.branches = branches
         self.tuning = tuning
         self.prepare()
@@ -104,4 +108,7 @@ class Method:
     tuning: Tuning
 
     def test(self, probability: Probability, branches: int) -> IBranchTest:
-        return self.test_class(probability, branches, self.tuning)
+        test = self.test_class(probability, branches, self.tuning)
+        if probability._repeats and test._takes_fractions:
+            return Discounted(test, probability._repeats)
+        return test

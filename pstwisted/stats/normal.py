@@ -6,6 +6,8 @@ from pstwisted.stats.method import BranchTest
 
 
 class Normal(BranchTest):
+    _takes_fractions = True
+
     def prepare(self) -> None:
         self.z = self.tuning.quantile
         self.variance = self.p * (1 - self.p)

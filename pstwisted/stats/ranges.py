@@ -11,14 +11,17 @@ from pstwisted.stats.method import FAILS, HOLDS, PLAUSIBLE, WARNED
 class RangeTest:
     """``memory`` is the two tests' own, if they have any, then which of them last objected."""
 
-    def __init__(self, method: IMethod, low: float, high: float, branches: int) -> None:
+    def __init__(
+        self, method: IMethod, low: float, high: float, branches: int, repeats: float = 0
+    ) -> None:
         self.edges = (low, high)
         self._tests: tuple[IBranchTest, IBranchTest] = (
-            method.test(Probability(low, too_often=False), 2 * branches),
-            method.test(Probability(high, too_seldom=False), 2 * branches),
+            method.test(Probability(low, too_often=False, _repeats=repeats), 2 * branches),
+            method.test(Probability(high, too_seldom=False, _repeats=repeats), 2 * branches),
         )
         self._split = len(self._tests[0].new_memory())
         self.takes_batches = getattr(self._tests[0], "takes_batches", False)
+        self._allows_repeats = getattr(self._tests[0], "_allows_repeats", False)
         self.is_interval = getattr(self._tests[0], "is_interval", False)
 
     def new_memory(self) -> list[float]:

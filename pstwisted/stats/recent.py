@@ -9,11 +9,14 @@ probability at most a, and each checked branch gets an equal share of the error 
 While a warning stands, the best rival is believed, and every other rate has a CUSUM against it.
 The specified rate winning that race is the retraction, after which the bets start from nothing.
 
+With repeats, each ``L`` is discounted; see `pstwisted.stats.bursts`.
+
 Visits may come in batches, since only the change in the counts is used.
 """
 
 from math import exp, log, log2, sqrt
 
+from pstwisted.stats.bursts import fair_logs, inflation
 from pstwisted.stats.method import BranchTest
 from pstwisted.stats.numerics import nearest_rates, safe_log
 from pstwisted.stats.wilson import wilson_interval
@@ -27,18 +30,18 @@ _BELIEVED, _COUNT, _TRIALS = -3, -2, -1
 
 
 class Recent(BranchTest):
-    takes_batches = is_interval = True
+    takes_batches = is_interval = _allows_repeats = True
 
     def prepare(self) -> None:
-        p = self.p
+        p, scale = self.p, inflation(self._repeats)
         self.rates = [p, *self.rivals(_ODDS_RATIOS)]
         #: For each rate, the log of its likelihood ratio to p: of taking the branch, and of not.
         self.logs = [
-            (safe_log(q) - safe_log(p), safe_log(1 - q) - safe_log(1 - p)) for q in self.rates
+            ((safe_log(q) - safe_log(p)) / scale, (safe_log(1 - q) - safe_log(1 - p)) / scale)
+            for q in self.rates
         ]
-        self.ratios = [
-            [exp(min(pair[side], _LARGEST)) for pair in self.logs[1:]] for side in (1, 0)
-        ]
+        self.payoffs = [fair_logs(*pair, p, self._repeats) for pair in self.logs[1:]]
+        self.ratios = [[exp(min(pair[side], _LARGEST)) for pair in self.payoffs] for side in (1, 0)]
         self.threshold = self.branches / self.tuning.alpha
 
     def new_memory(self) -> list[float]:
@@ -57,7 +60,7 @@ class Recent(BranchTest):
         if visits == 1:
             ratios = self.ratios[hits > 0]
         else:
-            gains = (hits * hit + (visits - hits) * miss for hit, miss in self.logs[1:])
+            gains = (hits * hit + (visits - hits) * miss for hit, miss in self.payoffs)
             ratios = [exp(min(gain, _LARGEST)) for gain in gains]
         bets = [(bet + weight) * ratio for bet, ratio in zip(memory[1:], ratios, strict=False)]
         if sum(bets) / len(bets) + unspent < self.threshold:
@@ -89,5 +92,6 @@ class Recent(BranchTest):
         """Under a warning, the rates that the believed rival fits best; else those still likely."""
         if memory[_BELIEVED]:
             return nearest_rates(self.rates, int(memory[_BELIEVED]))
-        low, high = wilson_interval(count, trials, sqrt(2 * log(self.threshold)))
+        z = sqrt(2 * log(self.threshold) * inflation(self._repeats))
+        low, high = wilson_interval(count, trials, z)
         return min(low, self.p), max(high, self.p)

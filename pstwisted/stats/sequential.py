@@ -15,7 +15,7 @@ from pstwisted.stats.wilson import wilson_interval
 
 
 class Sequential(BranchTest):
-    is_interval = True
+    is_interval = _takes_fractions = True
 
     def prepare(self) -> None:
         self.threshold = log(self.branches / self.tuning.alpha)
@@ -42,5 +42,5 @@ class Sequential(BranchTest):
                 count / x - (trials - count) / (1 - x),
             ),
             count / trials,
-            wilson_interval(count, trials, sqrt(2 * self.threshold + log(trials)))[0],
+            wilson_interval(count, trials, sqrt(2 * self.threshold + log(max(trials, 1))))[0],
         )

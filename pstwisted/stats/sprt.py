@@ -12,6 +12,8 @@ from pstwisted.stats.numerics import safe_log
 
 
 class Sprt(BranchTest):
+    _takes_fractions = True
+
     def prepare(self) -> None:
         p, tuning = self.p, self.tuning
         rivals = [max(0.0, p - tuning.indifference)] if self.too_seldom else []

@@ -7,6 +7,7 @@ from itertools import count
 from typing import Any
 
 from pstwisted.language.automaton import Spec, State
+from pstwisted.language.source import SpecError
 from pstwisted.stats.interfaces import IBranchTest, IMethod
 from pstwisted.stats.method import FAILS, HOLDS, PLAUSIBLE, WARNED
 from pstwisted.stats.ranges import RangeTest
@@ -55,13 +56,23 @@ class ChoicePoint:
         self.key = digest(spec.directives.protocol, state.name, self.labels)
         #: Ties stored statuses and memories to what judged them.
         self.rules = digest(method.name, [str(branch.probability) for branch in self.branches])
+        repeats = [b.probability._repeats if b.probability else 0 for b in self.branches]
+        if any(repeats):
+            self.rules = digest(self.rules, repeats)
         self._generation = next(_generations)
         self.tests: dict[int, IBranchTest] = {}
-        for branch in self.branches:
+        for branch, chance in zip(self.branches, repeats, strict=True):
             if branch.probability and branch.probability.span:
-                self.tests[branch.position] = RangeTest(method, *branch.probability.span, branches)
+                self.tests[branch.position] = RangeTest(
+                    method, *branch.probability.span, branches, chance
+                )
             elif branch.probability:
                 self.tests[branch.position] = method.test(branch.probability, branches)
+            if chance and not getattr(self.tests[branch.position], "_allows_repeats", False):
+                problem = f"the method {method.name} cannot allow for repeats"
+                raise SpecError(
+                    branch.place, f"{problem}; use method recent, or remove [repeats …]"
+                )
         self._judges = [(position, test.judge) for position, test in self.tests.items()]
 
     def new_tally(self) -> Tally:

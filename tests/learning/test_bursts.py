@@ -1,0 +1,60 @@
+"""What ``learn`` makes of choices that come in runs, and of pools."""
+
+from random import Random
+
+from pstwisted import parse_spec
+from tests.support.base import Case, pstmonitor
+
+SPEC = "method recent\nS = +{ !A().S, !B().S }\n"
+
+
+def records(repeats, rates=(0.2,), conversations=60, visits=60):
+    random = Random(1)
+    for number in range(conversations):
+        label, client = None, f"192.0.2.{number // 4}"
+        for _ in range(visits):
+            if label is None or random.random() >= repeats:
+                label = "AB"[random.random() >= rates[number % len(rates)]]
+            yield {"session": f"s{number}", "client": client, "from": "client", "label": label}
+
+
+class Bursts(Case):
+    def learn(self, trace, spec, *flags):
+        given = ("--spec", self.file("s.pst", spec)) if spec else ()
+        return pstmonitor("learn", trace, *given, *flags).out
+
+    def rate(self, text):
+        return next(b.probability for b in parse_spec(text).branches if b.label == "A")
+
+    def test_a_fit_states_repeats_and_not_a_range(self):
+        trace = self.trace(records(0.4))
+        text = self.learn(trace, SPEC)
+        assert 0.34 < self.rate(text)._repeats < 0.46 and not self.rate(text).span
+        assert self.learn(trace, text) == text
+
+    def test_a_draft_states_them(self):
+        trace = self.trace(
+            {**each, "from": party, "label": label}
+            for each in records(0.4)
+            for party, label in (("client", each["label"]), ("server", "Ok"))
+        )
+        text = self.learn(trace, None, "--scope", "client")
+        spec = parse_spec(text)
+        assert spec.directives.scope == "client"
+        assert "[repeats " in text or len(spec.states) > 2
+
+    def test_rates_that_differ_are_no_repeats(self):
+        assert "repeats" not in self.learn(self.trace(records(0, (0.1, 0.5))), SPEC)
+
+    def test_a_pool_has_room_for_each_of_its_conversations(self):
+        text = self.learn(self.trace(records(0, (0.1, 0.3))), SPEC, "--scope", "client")
+        low, high = self.rate(text).span
+        assert low < 0.1 and high > 0.3 and text.startswith("scope client\n")
+
+    def test_a_range_of_all_rates_is_not_written(self):
+        text = self.learn(self.trace(records(0, (0, 1), visits=5)), SPEC)
+        assert text == SPEC
+
+    def test_a_draft_says_once_that_data_is_lacking(self):
+        text = self.learn(self.trace(records(0, (0.5,), 8, 2)), None)
+        assert text.count("too little data") == 1
