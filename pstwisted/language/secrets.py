@@ -19,7 +19,7 @@ _PATH = re.compile(r"""(?<![^\s"'<(=])(?:[A-Za-z]{1,20}://[^/\s]*)?/[^\s?#"']*""
 _RUN = re.compile(r"(?:[\w~=+:-]|%(?:2B|3A|3D)){12,}", re.ASCII | re.IGNORECASE)
 #: Telegram's bot tokens, and those whose issuers mark them with a prefix.
 _MARKED = re.compile(
-    r"\d:[A-Z][\w-]{7}|^(?:bot\d+:|xox[a-z]-|gh[pousr]_|glpat-|[sr]k_(?:live|test)_)"
+    r"(?:bot\d+:|\d+:AA|xox[a-z]-|gh[pousr]_|glpat-|[sr]k_(?:live|test)_)[\w-]{8,}", re.ASCII
 )
 #: What comes before a token in the URL of a webhook, or of a link in a mail.
 _LEAD = re.compile(
@@ -44,6 +44,8 @@ def _is_secret(name: str) -> bool:
 
 def scrub(text: str) -> str:
     """The text without JSON Web Tokens, or a URL's login, tokens and fields with secret names."""
+    if _MARKED.fullmatch(text):  # As the value of a route's variable.
+        return REDACTED
     if "@" in text and "/" in text:
         text = _USERINFO.sub(REDACTED, text)
     if "=" in text:
@@ -67,7 +69,7 @@ def _without_tokens(url: re.Match[str]) -> str:
 
 def _is_token(run: str, is_led: bool) -> bool:
     """A number, a hash or a UUID is an id, unless what leads up to it says otherwise."""
-    if _MARKED.search(run):
+    if _MARKED.match(run):
         return True
     if len(run) < (16 if is_led else 20):
         return False

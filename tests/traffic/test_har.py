@@ -127,6 +127,7 @@ class Har(Case):
 
     def test_what_is_a_token_in_a_path(self):
         uuid = "0b6f5c1e-6f1d-4c5e-9d0a-1c2b3d4e5f60"
+        assert scrub(f"bot123:{TOKEN}") == scrub(f"123:AA{TOKEN}") == "[redacted]"
         for kept in (
             *(f"/orders/{uuid}", "/commit/" + "3f2a9c1b" * 5, "/v1/ListS3BucketsV2ForUser"),
             *("/blog/10-ways-to-fix-http2-in-2024", "/token/refresh-access-token", f"a/{TOKEN}"),
