@@ -10,6 +10,7 @@ from itertools import count
 
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import OTHER_PARTY
+from pstwisted.language.secrets import REDACTED
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.registry import ManagerClass
 from pstwisted.monitor.keys import Key, payload_key
@@ -142,7 +143,7 @@ class Regrouping:
         payload = dict(fields.get("payload", {}))
         if issubclass(self._manager, HTTPManager) and (request := record.request):
             payload |= self._manager.routes_of(request, self._policy.spec)[1]
-        if key.name in fields.get("withheld", ()):
+        if key.name in fields.get("withheld", ()) or REDACTED in str(payload.get(key.name)):
             raise InputError(
                 f"{place}: the trace withholds {key.name}, so it cannot be grouped by {key}; "
                 f"record it with --conversation {key}"

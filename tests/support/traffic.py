@@ -112,6 +112,7 @@ def conversation(protocol, spec, random, most=40):
             else 1
             for b in state.branches
         ]
+        + [0] * bool(state.leaving)
         for state in spec.states
     ]
     messages, asked = [], b""
