@@ -12,9 +12,11 @@ from statistics import median
 
 from benchmarks.common import print_table
 from pstwisted import parse_spec
+from pstwisted.learning.draft import Draft
 from pstwisted.learning.refit import refit
 from pstwisted.monitor.policy import Policy
 from pstwisted.traffic.spread import Spread
+from pstwisted.traffic.trace import Record
 
 LATENCY = "S = !Ask().?Reply()[95% within 200ms][repeats {}].S"
 CHOICE = parse_spec("method recent\nS = +{ !B().S, !A().S }")
@@ -41,21 +43,35 @@ def first_warning(point, replies, most=REPLIES):
     return inf
 
 
-def fitted(conversations, is_draft=False):
+def fitted(conversations):
     """The choice point, and A's brackets. A conversation is its pool and whether it took A."""
     totals, spread = [0, 0], Spread()
     for number, (pool, visits) in enumerate(conversations):
         for is_a in visits:
             totals[is_a] += 1
             spread.add(str(number), CHOICE.branches[is_a], pool)
-    text, _ = refit(CHOICE, totals, spread, is_draft=is_draft)
-    return Policy(parse_spec(text)).points[0], f"`{text.partition('!A()')[2].partition('.S')[0]}`"
+    text, _ = refit(CHOICE, totals, spread)
+    return learnt(text)
+
+
+def drafted(conversations):
+    draft = Draft("the traffic")
+    for number, (_, visits) in enumerate(conversations):
+        for is_a in visits:
+            draft.add(Record(0, str(number), "client", "BA"[is_a], {}))
+    return learnt(draft.written([])[0])
+
+
+def learnt(text):
+    (point,) = filter(None, Policy(parse_spec(text)).points)
+    assert point.labels[:2] == ["B", "A"]
+    return point, f"`{text.partition('!A()')[2].partition('].')[0]}]`"
 
 
 def learnt_row(repeat, is_draft, runs, seed=1):
     random = Random(seed)
     traffic = ((None, islice(lateness(random, 0.2, repeat), 100)) for _ in range(200))
-    point, brackets = fitted(traffic, is_draft)
+    point, brackets = (drafted if is_draft else fitted)(traffic)
     honest, changed = (
         [first_warning(point, lateness(random, share, repeat), 600) for _ in range(runs)]
         for share in (0.2, 0.6)

@@ -20,6 +20,7 @@ from pstwisted.learning.merging import Node, simplify
 from pstwisted.learning.pairing import PAIRING_KEYS, Exchange, in_turns, overlapped, without_retried
 from pstwisted.learning.paths import infer_routes
 from pstwisted.learning.refit import refit
+from pstwisted.learning.runs import join_repeats
 from pstwisted.learning.shapes import Shape
 from pstwisted.learning.tree import build_tree, close_leaves, deciding_calls, mark_ends, sender
 from pstwisted.managers.http.manager import HTTPManager
@@ -234,7 +235,7 @@ class Draft:
             if not (waited_for := hasty & deciding_calls(root)):
                 break
             unordered = hasty if attempt else waited_for
-        return main, beside, root
+        return main, beside, join_repeats(root)
 
     def _wire_format(self) -> list[str]:
         manager = self._manager

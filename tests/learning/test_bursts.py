@@ -41,7 +41,14 @@ class Bursts(Case):
         text = self.learn(trace, None, "--scope", "client")
         spec = parse_spec(text)
         assert spec.directives.scope == "client"
-        assert "[repeats " in text or len(spec.states) > 2
+        assert text.count("!A()") == 1 and 0.34 < self.rate(text)._repeats < 0.46
+
+    def test_a_draft_keeps_states_that_differ_otherwise(self):
+        def alternating():
+            for number, each in enumerate(records(0, (0.15,))):
+                yield {**each, "label": "AB"[(each["label"] == "A") ^ (number % 2)]}
+
+        assert self.learn(self.trace(alternating()), None).count("!A()") > 1
 
     def test_rates_that_differ_are_no_repeats(self):
         assert "repeats" not in self.learn(self.trace(records(0, (0.1, 0.5))), SPEC)
