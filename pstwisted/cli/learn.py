@@ -4,7 +4,7 @@ import math
 import os
 import re
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from itertools import count as numbers
 from pathlib import Path
@@ -14,17 +14,20 @@ from pstwisted.cli.counting import Count, count, count_records
 from pstwisted.cli.terminal import note
 from pstwisted.cli.violations import grouped
 from pstwisted.daemon import flags
-from pstwisted.errors import InputError
+from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import KEYS, OTHER_PARTY, OVER, SCOPES
 from pstwisted.language.loader import no_spec
 from pstwisted.learning.amend import Amender
 from pstwisted.learning.draft import Draft
+from pstwisted.learning.hosts import Hosts
 from pstwisted.learning.issued import IssuedKeys
 from pstwisted.learning.refit import method_remark, refit, with_remark, with_scope
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_key
+from pstwisted.monitor.events import Event, SessionEnded
 from pstwisted.monitor.policy import Policy
 from pstwisted.textfiles import write_text
+from pstwisted.traffic.capture.flows import Piece
 from pstwisted.traffic.regrouping import Regrouping
 from pstwisted.traffic.trace import Record
 
@@ -98,7 +101,7 @@ def _write_in(settings: Namespace, counted: Count, records: list[Record]) -> Cou
 
 
 def _draft(settings: Namespace) -> tuple[str, int]:
-    draft, spec = Draft(settings.trace), no_spec()
+    draft, spec, hosts = Draft(settings.trace), no_spec(), Hosts()
     is_named = any((settings.protocol, settings.routes, settings.label_field))
     is_named |= any((settings.client_manager, settings.server_manager))
     with traffic.opened(settings) as source:
@@ -114,16 +117,14 @@ def _draft(settings: Namespace) -> tuple[str, int]:
             )
         draft.scope = policy.scope
         if source.is_trace:
-            for record in _regrouped(settings, source, policy, managers[0] if is_named else None):
+            for record in _regrouped(
+                settings, source, policy, managers[0] if is_named else None, draft.endings
+            ):
                 draft.add(record)
         else:
             suggests = issubclass(managers[0], HTTPManager) and not settings.conversation
-            regrouping = Regrouping(policy, managers[0], math.inf, source.path)
-            source.play_into(
-                source.playback(policy, managers),
-                lambda record: None if regrouping.is_of_link(record) else draft.add(record),
-                issued.watch if suggests else iter,
-            )
+            _play(source, policy, managers, draft, hosts, issued if suggests else None)
+        draft.endings |= dict.fromkeys(source.losses.sessions, "gap")
     if keys := issued.likeliest():
         others = f" (or {', '.join(keys[1:4])})" if keys[1:] else ""
         note(
@@ -136,7 +137,12 @@ def _draft(settings: Namespace) -> tuple[str, int]:
         draft.speak(managers[0])
     if settings.routes and not getattr(managers[0], "routes", None):
         raise InputError(f"{settings.routes}: it holds no routes")
-    table = draft.label_requests()
+    if foreign := hosts.foreign():
+        note(
+            f"the draft is for {printable(hosts.busiest() or '')}, and leaves out the routes that "
+            "only other hosts have; --server-host picks another"
+        )
+    table = draft.label_requests(foreign)
     if policy.key and policy.key.kind == "by" and f"{{{policy.key.name}}}" in "".join(table):
         raise InputError(
             f"{policy.key} would be a part of the path, which only routes can tell; learn without "
@@ -152,14 +158,62 @@ def _draft(settings: Namespace) -> tuple[str, int]:
         routes = [f"routes {_seen_from(settings.output, _write_routes(settings.output, table))}"]
     else:
         routes = [f"route {line}" for line in table]
-    return draft.written(routes)
+    written = draft.written(routes)
+    for remark in draft.remarks:
+        note(remark[0].lower() + remark[1:].removesuffix("."))
+    return written
+
+
+def _play(
+    source: traffic.Traffic,
+    policy: Policy,
+    managers: Sequence[ManagerClass],
+    draft: Draft,
+    hosts: Hosts,
+    issued: IssuedKeys | None,
+) -> None:
+    """Add a capture or a HAR file to the draft. Only a close that it shows is a stop."""
+    regrouping = Regrouping(policy, managers[0], math.inf, source.path)
+
+    def take(record: Record) -> None:
+        if not regrouping.is_of_link(record):
+            hosts.add(record)
+            draft.add(record)
+
+    def observe(event: Event) -> None:
+        if isinstance(event, SessionEnded) and event.reason != "completed":
+            draft.endings[event.session] = event.reason
+
+    def watch(pieces: Iterable[Piece]) -> Iterator[Piece]:
+        pieces = hosts.watch(pieces) if source.is_har else pieces
+        return issued.watch(pieces) if issued else iter(pieces)
+
+    draft.usual_ending = "shutdown"
+    playback = source.playback(policy, managers)
+    playback.bus.observers.append(observe)
+    source.play_into(playback, take, watch)
 
 
 def _regrouped(
-    settings: Namespace, source: traffic.Traffic, policy: Policy, named: ManagerClass | None
+    settings: Namespace,
+    source: traffic.Traffic,
+    policy: Policy,
+    named: ManagerClass | None,
+    endings: dict[str, str],
 ) -> Iterator[Record]:
-    """A trace's records, in the conversations that a monitor with the key would have seen."""
-    records = (record for record in source.records() if not record.is_closing)
+    """A trace's records, in the conversations that a monitor with the key would have seen.
+
+    Its closing lines go to ``endings``.
+    """
+
+    def messages() -> Iterator[Record]:
+        for record in source.records():
+            if record.is_closing:
+                endings[record.session] = record.fields["ended"]
+            else:
+                yield record
+
+    records = messages()
     if (first := next(records, None)) is None:
         return
     manager = named or PROTOCOLS.get(first.fields.get("protocol", ""))

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -15,17 +15,27 @@ from pstwisted.language.grammar import NAME
 from pstwisted.language.labels import fold, written
 from pstwisted.language.loader import load_bundled, no_spec, parse_spec
 from pstwisted.language.sorts import TEXT_SORTS
+from pstwisted.learning.definitions import definitions
 from pstwisted.learning.exact import has_own_label, is_quotable, needs_quotes
-from pstwisted.learning.merging import Node, simplify
+from pstwisted.learning.merging import Node
 from pstwisted.learning.pairing import PAIRING_KEYS, Exchange, in_turns, overlapped, without_retried
 from pstwisted.learning.paths import infer_routes
+from pstwisted.learning.quality import remarks
 from pstwisted.learning.refit import refit
 from pstwisted.learning.runs import join_repeats
 from pstwisted.learning.shapes import Shape
-from pstwisted.learning.tree import build_tree, close_leaves, deciding_calls, mark_ends, sender
+from pstwisted.learning.tree import (
+    STOP,
+    Sample,
+    build_tree,
+    deciding_calls,
+    sender,
+    stops_follow_a_rule,
+)
+from pstwisted.learning.validation import Learner, Trial, best_trial, distinct
+from pstwisted.learning.web import left_out, open_answers, with_short_labels, without
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.http.openapi import METHODS
-from pstwisted.managers.json.fields import camel
 from pstwisted.managers.json.lines import JSONLinesManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass
 from pstwisted.stats.store import client_pool
@@ -37,6 +47,10 @@ from pstwisted.traffic.trace import Record
 _WITH_ARGUMENTS = ("smtp", "lmtp", "pop3", "imap")
 #: An HTTP client spreads its requests over connections, so order counts only if it is evident.
 _HTTP_LENIENCY = 8.0
+#: `complete` takes so many conversations, of which no more than this share stop at a new place.
+_ENOUGH_STOPS, _NEW_STOPS = 50, 0.02
+#: The endings at which a conversation stopped by itself, and was not cut off.
+_OWN_ENDINGS = ("completed", "client_closed", "server_closed")
 _NOTHING: dict[str, Any] = {}
 
 
@@ -64,6 +78,14 @@ class Draft:
         self.scope = "session"
         #: Under the scope ``client``, each conversation's pool.
         self._pools: dict[str, str] = {}
+        #: The reason for which each conversation ended, where the traffic says.
+        self.endings: dict[str, str] = {}
+        #: That of the others. In a trace, a conversation stops at its last line.
+        self.usual_ending = "completed"
+        #: The labels of the requests that the draft leaves to ``allow others``.
+        self._others: set[str] = set()
+        #: How good the draft is, once it is written.
+        self.remarks: list[str] = []
 
     def add(self, record: Record) -> None:
         fields = record.fields
@@ -126,8 +148,11 @@ class Draft:
             return PROTOCOLS["jsonrpc"]
         return None
 
-    def label_requests(self) -> list[str]:
-        """Give HTTP requests their routes' labels. The result is the routes that were inferred."""
+    def label_requests(self, foreign: Container[int] = ()) -> list[str]:
+        """Give HTTP requests their routes' labels. The result is the routes that were inferred.
+
+        ``foreign`` has the lines of the requests to other hosts than the draft's.
+        """
         manager = self._manager = self._manager or self._guessed_manager()
         if manager is None or not issubclass(manager, HTTPManager):
             return []
@@ -138,7 +163,7 @@ class Draft:
             # A request whose path is not known might take any route of its method.
             blind = {r.label for r in self._records if "request" not in r.fields}
             known = (record.fields["request"] for record in requests if record.label not in blind)
-            table = infer_routes(Counter(known))
+            table = with_short_labels(infer_routes(Counter(known)))
             manager = manager.with_routes("\n".join(table))
         spec, routes_of = no_spec(), manager.routes_of
         labels = cache(lambda request: routes_of(request, spec)[0])
@@ -147,7 +172,12 @@ class Draft:
                 if routes[0] not in self._offered:
                     self._offered[routes[0]] = [routes[0], *self._offered[record.label]]
                 record.label = routes[0]
-        return table
+        asked = [record for record in self._records if record.party == "client"]
+        offered = {record.label: set(self._offered.get(record.label, ())) for record in asked}
+        for record in requests:
+            offered[record.label].update(labels(record.fields["request"]))
+        self._others = left_out(asked, offered, foreign)
+        return [line for line in table if line.rpartition(" ")[2] not in self._others]
 
     def _forget_routes(self) -> None:
         """Give the requests that took routes the labels of their methods."""
@@ -184,58 +214,93 @@ class Draft:
         self._unify_spellings()
         self._records = without_retried(self._records)
         is_http = self._manager is not None and issubclass(self._manager, HTTPManager)
-        main, beside, root = self._merged(is_http)
+        main, beside, root, trial = self._merged(is_http)
         if not (root.edges or beside):
             raise InputError(f"{self._path}: it holds no messages")
         last = "Start" if is_http or beside else "end"
         params = self._params()
-        definitions = _definitions(root, params, "Start", "After", last) if root.edges else []
+        if is_http:
+            open_answers(root)
+        is_complete = not (is_http or beside) and self._is_complete(main, root, trial)
+        self.remarks = remarks(trial, is_complete)
+        defined = definitions(root, params, "Start", "", last) if root.edges else []
         lines = [
             f"# A draft to rename and tighten. Conversations that it was learnt from: {len(main)}.",
+            *(f"# {remark}" for remark in self.remarks),
             "role client",
             *self._wire_format(),
             *(["over http"] if self.is_over_http else []),
             *([f"conversation {self.key}"] if self.key else []),
             *routes,
+            *(["allow others"] if self._others else []),
+            *(["complete"] if is_complete else []),
             "method recent",
             *([f"scope {self.scope}"] if self.scope != "session" else []),
         ]
         groups = [main]
         for party in ("client", "server"):
-            if exchanges := [exchange for exchange in beside if exchange[0].party == party]:
+            if exchanges := [Sample(each) for each in beside if each[0].party == party]:
                 name, tree = f"From{party.title()}", build_tree(exchanges, self._path)
                 lines.append(f"anytime {name}")
                 # With no main conversation, the first of these is the entry too, and must go on.
-                last = "end" if definitions else name
-                definitions += _definitions(tree, params, name, name, last)
+                last = "end" if defined else name
+                defined += definitions(tree, params, name, name, last)
                 groups.append(exchanges)
-        return _fitted(
-            parse_spec("\n".join([*lines, "", *definitions]) + "\n"), groups, self._pools
-        )
+        return _fitted(parse_spec("\n".join([*lines, "", *defined]) + "\n"), groups, self._pools)
 
-    def _merged(self, is_http: bool) -> tuple[list[list[Record]], list[Exchange], Node]:
-        """The main conversations, the small ones, and the states of the first.
+    def _merged(self, is_http: bool) -> tuple[list[Sample], list[Exchange], Node, Trial]:
+        """The main conversations, the small ones, the states of the first, and how good they are.
 
         An answer that decides what may follow makes later calls wait. Where the client did not
         wait for one, that call goes under ``anytime``; after two tries, all that it overlapped do.
         """
         hasty, unordered = overlapped(self._records), set[str]()
         for attempt in range(3):
-            main, beside = in_turns(self._records, self._offered, unordered)
-            root = build_tree(main, self._path, by_request=is_http)
-            if not root.edges:
-                break
+            turns, beside = in_turns(self._records, self._offered, unordered)
             # What may come at any time may come last, so the main conversation must not end first.
-            if not (is_http or beside):
-                mark_ends(root)
+            may_end = not (is_http or beside)
+            main = [self._sample(without(each, self._others), may_end) for each in turns]
+            learner = Learner(
+                self._path,
+                is_http,
+                may_end,
+                may_end and stops_follow_a_rule(distinct(main), self._path),
+            )
             is_spread = is_http and self.key in (None, "connection")
-            root = simplify(root, _HTTP_LENIENCY if is_spread else 0)
-            if not is_http:
-                close_leaves(root)
+            least = _HTTP_LENIENCY if is_spread else 0
+            root = learner.learn(main, least)
+            trial = best_trial(learner, main, least)
+            if trial.leniency != least:
+                root = learner.learn(main, trial.leniency)
             if not (waited_for := hasty & deciding_calls(root)):
                 break
             unordered = hasty if attempt else waited_for
-        return main, beside, join_repeats(root)
+        return main, beside, join_repeats(root), trial
+
+    def _sample(self, records: list[Record], may_end: bool) -> Sample:
+        if not (records and may_end) or self.is_over_http:
+            return Sample(records)
+        ending = self.endings.get(records[0].session, self.usual_ending)
+        return Sample(records, has_stopped=ending in _OWN_ENDINGS)
+
+    def _is_complete(self, main: list[Sample], root: Node, trial: Trial) -> bool:
+        """Whether enough conversations stopped, each at an end or by the party that may leave."""
+        stopped = [sample.records for sample in main if sample.has_stopped]
+        if (
+            self._over
+            or len(stopped) < _ENOUGH_STOPS
+            or trial.unfinished > _NEW_STOPS * trial.tried
+        ):
+            return False
+        for records in stopped:
+            node = root
+            for record in records:
+                node = node.edges[record.label][1].find()
+            if node.edges.keys() - {STOP}:
+                ending = self.endings.get(records[0].session, "completed")
+                if STOP not in node.edges or ending not in ("completed", f"{sender(node)}_closed"):
+                    return False
+        return True
 
     def _wire_format(self) -> list[str]:
         manager = self._manager
@@ -272,55 +337,24 @@ class Draft:
         return params
 
 
-def _fitted(spec: Spec, groups: list[list[list[Record]]], pools: dict[str, str]) -> tuple[str, int]:
-    totals, spread = [0] * len(spec.branches), Spread()
+def _fitted(spec: Spec, groups: list[list[Sample]], pools: dict[str, str]) -> tuple[str, int]:
+    totals, spread = [0] * len(spec.counted), Spread()
     # A record's label is as the draft writes it, in quotes or not.
     by_label = {(b.state, spec.written(b.label)): b for b in spec.branches}
     by_label |= {(b.state, b.label): b for b in spec.branches if (b.state, b.label) not in by_label}
     for entry, conversations in zip((spec.entry, *spec.anytime), groups, strict=True):
-        for conversation in conversations:
+        for conversation, _, has_stopped in conversations:
             state = entry
             for record in conversation:
-                branch = by_label[state, record.label]
+                # An HTTP status may have only the branch of its class.
+                branch = (
+                    by_label.get((state, record.label)) or by_label[state, f"{record.label[:2]}xx"]
+                )
                 totals[branch.id] += 1
                 spread.add(record.session, branch, pools.get(record.session))
                 state = branch.next
+            if has_stopped and state.leaving:
+                totals[state.leaving.id] += 1
+                session = conversation[0].session
+                spread.add(session, state.leaving, pools.get(session))
     return refit(spec, totals, spread, is_draft=True)
-
-
-def _definitions(
-    root: Node, params: Callable[[Party, str], str], first: str, prefix: str, last: str
-) -> list[str]:
-    """The root is called ``first``, other names start with ``prefix``, and leaves are ``last``."""
-    order, arrivals, reached_by = [root], Counter([root, root]), {root: ""}
-    for node in order:
-        for label, _, target in node.children():
-            arrivals[target] += 1
-            if target.edges and target not in reached_by:
-                reached_by[target] = camel(label) if label[0] == '"' else label
-                order.append(target)
-    names: dict[Node, str] = {}
-    uses: Counter[str] = Counter()
-    for node in order:
-        if len(node.edges) > 1 or arrivals[node] > 1:
-            name = f"{prefix}{reached_by[node]}" if node is not root else first
-            uses[name] += 1
-            names[node] = name if uses[name] == 1 else f"S{len(names)}_{name}"
-
-    def branch(node: Node, label: str, target: Node) -> str:
-        steps = []
-        while True:
-            mark = "!" if sender(node) == "client" else "?"
-            steps.append(f"{mark}{label}({params(sender(node), label)})")
-            if target in names or not target.edges:
-                return ".".join([*steps, names.get(target, last)])
-            node, ((label, _, target),) = target, target.children()
-
-    definitions = []
-    for node, name in names.items():
-        by_count = sorted(node.children(), key=lambda child: -child[1])
-        branches = [branch(node, label, target) for label, _, target in by_count]
-        opener = "+" if sender(node) == "client" else "&"
-        choice = opener + "{\n    " + ",\n    ".join(branches) + "\n}"
-        definitions.append(f"{name} = {choice if len(branches) > 1 else branches[0]}")
-    return definitions
