@@ -20,6 +20,7 @@ from benchmarks import (
     protocols,
     remote,
     scaling,
+    sequences,
     sessions,
     throughput,
 )
@@ -43,6 +44,7 @@ PARTS = {
         abuse,
         captures,
         learner,
+        sequences,
     )
 }
 
@@ -64,6 +66,13 @@ parser.add_argument(
     " (latency, throughput, protocols, pipelining, others, sessions and remote)",
 )
 parser.add_argument("--redis", action="store_true", help="add the rows of sessions that need Redis")
+parser.add_argument(
+    "--sequences",
+    type=Path,
+    default=Path("../shared/sequences"),
+    metavar="FOLDER",
+    help="the real sessions that sequences reads (default ../shared/sequences)",
+)
 settings = parser.parse_args()
 if unknown := set(settings.parts) - set(PARTS):
     parser.error(f"no such part: {', '.join(unknown)}")

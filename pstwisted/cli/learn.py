@@ -185,7 +185,7 @@ def _play(
             draft.endings[event.session] = event.reason
 
     def watch(pieces: Iterable[Piece]) -> Iterator[Piece]:
-        pieces = hosts.watch(pieces) if source.is_har else pieces
+        pieces = hosts.watch(pieces) if source._source.kind == "har" else pieces
         return issued.watch(pieces) if issued else iter(pieces)
 
     draft.usual_ending = "shutdown"

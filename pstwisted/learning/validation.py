@@ -8,6 +8,7 @@ per message that it takes to predict the others. The root makes the last false a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil, log, sqrt
 from typing import NamedTuple
 
@@ -27,9 +28,11 @@ _LENIENCIES = (4.0, 16.0, 64.0)
 #: With fewer conversations, the differences between leniencies are chance.
 _ENOUGH = 30
 #: No leniency is sought for a draft that rejects no more than this share.
-_NEGLIGIBLE = 0.002
+_NEGLIGIBLE = 0.005
+#: Once so many conversations were tried and none was rejected, no more folds are.
+_CONVINCING = 300
 #: The messages that are learnt from to try one leniency. A repeated conversation counts once.
-_BUDGET = 150_000
+_BUDGET = 125_000
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ def _folds(samples: list[Sample]) -> list[tuple[list[Sample], list[Sample]]]:
     edges = [len(samples) * fold // _FOLDS for fold in range(_FOLDS + 1)]
     return [
         (distinct(samples[:start] + samples[end:]), distinct(samples[start:end]))
-        for start, end in [*zip(edges, edges[1:], strict=False)][-max(1, _BUDGET // size) :]
+        for start, end in [*pairwise(edges)][-max(1, _BUDGET // size) :]
     ]
 
 
@@ -116,6 +119,8 @@ def _try(
     tried = rejected = unfinished = messages = 0
     nats = 0.0
     for known, held_out in folds:
+        if tried >= _CONVINCING and not (rejected or (unfinished and learner.finds_stops)):
+            break
         root = learner.learn(known, leniency)
         for records, times, has_stopped in held_out:
             tried, node = tried + times, root
