@@ -4,6 +4,8 @@ Each fifth of the conversations is held out in turn, and tried on what was learn
 A lenient learner rejects fewer of them, but knows less about what comes next. The leniency that is
 chosen has the least sum of the two: the square root of the share that is rejected, and the nats
 per message that it takes to predict the others. The root makes the last false alarms count most.
+Prediction says little about rare messages, so a draft that is nearly usable must also go on
+forbidding what it forbade.
 """
 
 from collections.abc import Sequence
@@ -29,6 +31,8 @@ _LENIENCIES = (4.0, 16.0, 64.0)
 _ENOUGH = 30
 #: No leniency is sought for a draft that rejects no more than this share.
 _NEGLIGIBLE = 0.005
+#: A draft that rejects no more than the first share must keep the second of what it forbids.
+_USABLE, _KEPT = 0.05, 0.98
 #: Once so many conversations were tried and none was rejected, no more folds are.
 _CONVINCING = 300
 #: The messages that are learnt from to try one leniency. A repeated conversation counts once.
@@ -68,6 +72,8 @@ class Trial(NamedTuple):
     #: Those of the rest that stopped where there was no end.
     unfinished: int
     nats_per_message: float
+    #: How many of the client's labels were not allowed at one of its turns, on average.
+    forbidden: float
 
     @property
     def cost(self) -> float:
@@ -86,12 +92,15 @@ def distinct(samples: Sequence[Sample]) -> list[Sample]:
 def best_trial(learner: Learner, samples: Sequence[Sample], least: float) -> Trial:
     """``least`` is the leniency to start from."""
     folds = _folds([sample for sample in samples if sample.records])
-    best = _try(learner, folds, least)
+    best = strictest = _try(learner, folds, least)
     for leniency in (each for each in _LENIENCIES if each > least):
         if best.tried < _ENOUGH or best.rejected <= _NEGLIGIBLE * best.tried:
             break
         trial = _try(learner, folds, leniency)
         if trial.nats_per_message > best.cost:  # More leniency would only predict worse.
+            break
+        is_usable = best.rejected <= _USABLE * best.tried
+        if is_usable and trial.forbidden < _KEPT * strictest.forbidden:
             break
         best = min(best, trial, key=lambda each: each.cost)
     return best
@@ -116,17 +125,21 @@ def _folds(samples: list[Sample]) -> list[tuple[list[Sample], list[Sample]]]:
 def _try(
     learner: Learner, folds: list[tuple[list[Sample], list[Sample]]], leniency: float
 ) -> Trial:
-    tried = rejected = unfinished = messages = 0
+    tried = rejected = unfinished = messages = turns = forbidden = 0
     nats = 0.0
     for known, held_out in folds:
         if tried >= _CONVINCING and not (rejected or (unfinished and learner.finds_stops)):
             break
         root = learner.learn(known, leniency)
+        labels = len({r.label for each in known for r in each.records if r.party == "client"})
         for records, times, has_stopped in held_out:
             tried, node = tried + times, root
             for record in records:
                 if learner.is_http and not node.edges:
                     node = root
+                if record.party == "client":
+                    turns += times
+                    forbidden += times * (labels - len(node.edges) + (STOP in node.edges))
                 if edge := node.edges.get(record.label):
                     nats, messages = nats - times * log(edge[0] / node.total), messages + times
                     node = edge[1].find()
@@ -137,4 +150,6 @@ def _try(
                     break
             else:
                 unfinished += times * (has_stopped and bool(node.edges) and STOP not in node.edges)
-    return Trial(leniency, tried, rejected, unfinished, nats / max(messages, 1))
+    return Trial(
+        leniency, tried, rejected, unfinished, nats / max(messages, 1), forbidden / max(turns, 1)
+    )
