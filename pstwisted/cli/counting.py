@@ -7,20 +7,11 @@ from pstwisted.cli.terminal import wait_for
 from pstwisted.cli.traffic import Traffic
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError
-from pstwisted.language.automaton import Branch, Spec
-from pstwisted.monitor.cursor import Cursor
+from pstwisted.language.automaton import Spec
 from pstwisted.monitor.policy import Judging
 from pstwisted.traffic.findings import Findings
 from pstwisted.traffic.replay import Replay, counting_policy
 from pstwisted.traffic.trace import Record, first_message
-
-
-class _PooledReplay(Replay):
-    """It tells the spread of a visit's conversation as well as of its pool."""
-
-    def _add_to_spread(self, cursor: Cursor, branch: Branch) -> None:
-        is_pooled = self.policy.scope not in ("session", "global")
-        self.spread.add(cursor.session, branch, cursor.pool if is_pooled else None)
 
 
 class Count:
@@ -28,7 +19,7 @@ class Count:
 
     def __init__(self, settings: Namespace, spec: Spec, first: Record | None) -> None:
         self.spec, self.managers = spec, flags.managers(settings, spec)
-        self.replay: Replay = _PooledReplay(
+        self.replay: Replay = Replay(
             spec,
             self.managers[0],
             flags.judging(settings),

@@ -336,7 +336,7 @@ class Replay:
 
     def _add_to_spread(self, cursor: Cursor, branch: Branch) -> None:
         is_pooled = self.policy.scope not in ("session", "global")
-        self.spread.add(cursor.pool if is_pooled else cursor.session, branch)
+        self.spread.add(cursor.session, branch, cursor.pool if is_pooled else None)
 
     async def _verify(self, cursor: Cursor, party: Party, step: Step, message: Message) -> None:
         try:

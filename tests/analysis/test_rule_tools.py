@@ -9,6 +9,7 @@ from twisted.protocols.basic import LineReceiver
 from pstwisted import parse_spec
 from pstwisted.testing import assert_conforms, simulate
 from tests.support.base import EXAMPLES, ROOT, Case, pstmonitor
+from tests.support.rig import logged
 
 RULE = """protocol jsonrpc
 allow others
@@ -133,7 +134,7 @@ class Tools(Case):
         coverage = simulate(spec, server=Ok, conversations=5)
         self.assertEqual(coverage.endings, {"completed": 5})
         assert_conforms(spec, client=[b"hi\r\ngo\r\n"], server=Ok, complete=True)
-        with self.assertRaisesRegex(AssertionError, "cannot answer hi"):
+        with logged(), self.assertRaisesRegex(AssertionError, "cannot answer hi"):
             simulate(spec, client=[b"hi\r\n"], conversations=1)
 
     def test_a_member_of_a_json_body(self):
