@@ -181,8 +181,9 @@ def _play(
             draft.add(record)
 
     def observe(event: Event) -> None:
-        if isinstance(event, SessionEnded) and event.reason != "completed":
-            draft.endings[event.session] = event.reason
+        if isinstance(event, SessionEnded) and not event.key:
+            # With no spec, any close completes a conversation, whichever party it came from.
+            draft.endings[event.session] = "closed" if event.reason == "completed" else event.reason
 
     def watch(pieces: Iterable[Piece]) -> Iterator[Piece]:
         pieces = hosts.watch(pieces) if source._source.kind == "har" else pieces

@@ -50,7 +50,7 @@ _HTTP_LENIENCY = 8.0
 #: `complete` takes so many conversations, of which no more than this share stop at a new place.
 _ENOUGH_STOPS, _NEW_STOPS = 50, 0.02
 #: The endings at which a conversation stopped by itself, and was not cut off.
-_OWN_ENDINGS = ("completed", "client_closed", "server_closed")
+_OWN_ENDINGS = ("completed", "closed", "client_closed", "server_closed")
 _NOTHING: dict[str, Any] = {}
 
 

@@ -6,6 +6,7 @@ from random import Random
 
 from pstwisted import parse_spec
 from tests.support.base import Case, pstmonitor
+from tests.support.captures import connection, dialogue, pcap
 
 JOBS = ["Open Write Close", "Open Write Write Close", "Open Write Close Sync"] * 40
 
@@ -46,6 +47,15 @@ class Drafts(Case):
         for lines, ended in ((JOBS, "shutdown"), (JOBS, "server_closed"), (JOBS[:9], None)):
             draft = pstmonitor("learn", self.sessions(lines, ended)).out
             assert not parse_spec(draft).directives.complete, ended
+
+    def test_a_capture_shows_a_stop_only_with_a_close(self):
+        said = dialogue("S: 220 a\nC: QUIT\nS: 221 a")
+        for close in (True, False):
+            flows = (connection(said, ("192.0.2.1", 4000 + n), close=close) for n in range(50))
+            capture = self.file("a.pcap", pcap([packet for flow in flows for packet in flow]))
+            draft = pstmonitor("learn", capture).out
+            assert bool(parse_spec(draft).directives.complete) == close
+            assert self.status(draft, capture) == 0
 
     def test_stops_that_follow_no_rule_are_not_written(self):
         random = Random(1)
