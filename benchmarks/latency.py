@@ -132,7 +132,8 @@ def setups(enter, port, settings):
         Path(files, name).write_text(text)
     for name, build, arguments in with_builds(MONITORS):
         spec, *flags = (argument.replace("{}", files) for argument in arguments)
-        yield proxied(name, build.monitor(spec, port, *flags))
+        if build.binaries == OURS.binaries or "deadline" not in name:  # Another may lack them.
+            yield proxied(name, build.monitor(spec, port, *flags))
     if chosen(GREY_BOXES, settings):
         yield (bare := in_process("client alone, sending at once", None, OURS, "tuned", port))
         yield in_process("client alone, transport.write", bare, OURS, "stock", port)
