@@ -3,8 +3,10 @@
 import gzip
 import io
 import re
+import select
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import IO, Any, Literal, NamedTuple, TextIO
 
 from pstwisted.errors import InputError
@@ -28,6 +30,7 @@ _OTHERS = {
 }
 _HAR = re.compile(r'\s*\{(?:(?!"session"\s*:).)*?"log"\s*:\s*\{(?!.*"from"\s*:)', re.DOTALL)
 _HEAD, _CHUNK = 512, 256 * 1024
+_SIGNAL_DELAY = 0.5
 
 
 class Input(NamedTuple):
@@ -69,6 +72,10 @@ def recognise(
     """``progress`` is told the size of each read."""
 
     def read(size: int) -> bytes:
+        # Python would miss a Ctrl-C that came just before a read that blocks.
+        with suppress(OSError, ValueError):
+            while not select.select([file], [], [], _SIGNAL_DELAY)[0]:
+                pass
         data = file.read1(size)
         progress(len(data))
         return data
