@@ -11,9 +11,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from twisted.application.service import Service
-from twisted.internet.defer import Deferred, DeferredLock
-from twisted.internet.task import LoopingCall, deferLater
+from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThreadPool
 from twisted.logger import Logger
 
@@ -22,6 +20,7 @@ from pstwisted.errors import InputError
 from pstwisted.monitor.keyed import KeyedCursor
 from pstwisted.monitor.snapshots import restore, snapshot
 from pstwisted.stores.replacing import replace_privately
+from pstwisted.stores.saving import SavingService
 from pstwisted.textfiles import numbered_lines, open_text
 
 FORMAT = "pstwisted-conversations"
@@ -33,15 +32,13 @@ _SLICE, _STALE = 0.002, 10_000
 _log = Logger(namespace="pstmonitor")
 
 
-class ConversationFile(Service):
+class ConversationFile(SavingService):
     """Loads when it is made, and saves on a schedule and on stopping."""
 
     def __init__(self, reactor: Any, state: str, keyring: Keyring) -> None:
-        self._reactor, self._keyring = reactor, keyring
+        super().__init__(reactor, INTERVAL)
+        self._keyring = keyring
         self._path = Path(f"{state}.conversations")
-        self._lock = DeferredLock()
-        self._loop = LoopingCall(self.save)
-        self._loop.clock = reactor
         #: The header of the file, if that can be appended to; its lines; and when it was saved.
         self._header: str | None = None
         self._lines, self._saved_at, self._has_failed = 0, 0.0, False
@@ -106,17 +103,6 @@ class ConversationFile(Service):
     def _unreadable(self, number: int) -> InputError:
         problem = "this is not a line of saved conversations; mend it, or move the file away"
         return InputError(f"{self._path}:{number}: {problem}")
-
-    def startService(self) -> None:
-        self._loop.start(INTERVAL, now=False)
-
-    def stopService(self) -> Deferred[None]:
-        if self._loop.running:
-            self._loop.stop()
-        return self.save()
-
-    def save(self) -> Deferred[None]:
-        return self._lock.run(self._save)
 
     async def _save(self) -> None:
         keyring, now = self._keyring, self._keyring.now()

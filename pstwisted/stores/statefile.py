@@ -9,9 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from twisted.application.service import Service
-from twisted.internet.defer import Deferred, DeferredLock
-from twisted.internet.task import Cooperator, LoopingCall
+from twisted.internet.task import Cooperator
 from twisted.internet.threads import deferToThreadPool
 from twisted.logger import Logger
 
@@ -22,6 +20,7 @@ from pstwisted.stats.tally import ChoicePoint
 from pstwisted.stores import legacy
 from pstwisted.stores.recentbans import RecentBans, read_ban
 from pstwisted.stores.replacing import replace_privately
+from pstwisted.stores.saving import SavingService
 from pstwisted.textfiles import numbered_lines, open_text
 
 FORMAT = "pstwisted-counts"
@@ -33,16 +32,13 @@ _log = Logger(namespace="pstmonitor")
 _Plan = dict[str, tuple[ChoicePoint, list[str], str] | None]
 
 
-class StateFile(Service):
+class StateFile(SavingService):
     """Loads when it is made, and saves on a schedule and on stopping."""
 
     def __init__(self, reactor: Any, name: str, policy: Callable[[], Policy]) -> None:
-        self._reactor = reactor
+        super().__init__(reactor, INTERVAL)
         self._path = path = Path(name)
         self._policy = policy
-        self._lock = DeferredLock()
-        self._loop = LoopingCall(self.save)
-        self._loop.clock = reactor
         #: What the operator should know about the file that was found.
         self.remark: str | None = None
         if not os.access(path.parent, os.W_OK):
@@ -121,20 +117,9 @@ class StateFile(Service):
         shutil.copy(self._path, aside)
         return f"{self._path} has counts for another spec or scope; they are kept in {aside.name}"
 
-    def startService(self) -> None:
-        self._loop.start(INTERVAL, now=False)
-
-    def stopService(self) -> Deferred[None]:
-        if self._loop.running:
-            self._loop.stop()
-        return self.save()
-
     def save_ban(self, pool: str) -> None:
         """The pool's ban has been made or lifted. Once this returns, a kill does not undo that."""
         self._recent.add(self._store, pool)
-
-    def save(self) -> Deferred[None]:
-        return self._lock.run(self._save)
 
     async def _save(self) -> None:
         lines: list[str] = []
