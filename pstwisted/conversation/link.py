@@ -62,11 +62,7 @@ class Link:
         self.acts_on_counts = rules.closes_on_warning or bool(cursor.policy.pooled_by)
         cursor.use_protocol(traits, rules.limits.max_pending)
         if cursor.bus.recorders or cursor.bus.trace_writer:
-            sketches = {"client": client.sketch, "server": server.sketch}
-            cursor.recorder = Recorder(
-                cursor.policy, cursor.bus, cursor.session, cursor.client, sketches
-            )
-            cursor.recorder.times = cursor.record_times if cursor.clocks else None
+            self._record(cursor)
         if cursor.policy.spec.has_least_times:
             for side in (self.client, self.server):
                 side.note_arrivals(cursor.real_time)
@@ -86,6 +82,14 @@ class Link:
     def use_rules(self, rules: Rules) -> None:
         self.rules = rules
         self.checks_ids = self._may_have_ids and not (self.pairs_ids and rules.withholds)
+
+    def _record(self, cursor: Cursor, key: str | None = None) -> None:
+        """Have the cursor record this link's messages. ``key`` is the kind of its key."""
+        sketches = {party: side.manager.sketch for party, side in self.sides.items()}
+        cursor.recorder = Recorder(
+            cursor.policy, cursor.bus, cursor.session, cursor.client, sketches, key
+        )
+        cursor.recorder.times = cursor.record_times if cursor.clocks else None
 
     def cursor_for(self, message: Message) -> Cursor:
         """The place in the spec at which the message is judged."""

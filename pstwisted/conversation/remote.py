@@ -39,7 +39,6 @@ from pstwisted.monitor.message import (
     LimitExceeded,
     Message,
 )
-from pstwisted.monitor.recording import Recorder
 from pstwisted.monitor.steps import UNJUDGED, Step
 from pstwisted.monitor.variables import Breach
 from pstwisted.monitor.websocket import SocketCursor
@@ -298,11 +297,7 @@ class RemoteJudge(RoutingJudge):
         self.cursor = cursor = keyring.new(SocketCursor, link.client)
         cursor.now = link.time
         if link.recorder:
-            sketches = {party: side.manager.sketch for party, side in self.sides.items()}
-            cursor.recorder = Recorder(
-                cursor.policy, link.bus, cursor.session, link.client, sketches
-            )
-            cursor.recorder.times = cursor.record_times if cursor.clocks else None
+            self._record(cursor)
         cursor.emit(SessionStarted, key="websocket")
         if cursor.clocks and self._times:
             ours = self._times.clocks

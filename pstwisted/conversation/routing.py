@@ -28,7 +28,6 @@ from pstwisted.monitor.keyed import KeyedCursor
 from pstwisted.monitor.keys import Key
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Message
-from pstwisted.monitor.recording import Recorder
 from pstwisted.monitor.steps import OTHER, Step
 from pstwisted.monitor.variables import Breach
 from pstwisted.stats.store import pool_name
@@ -164,11 +163,7 @@ class RoutingJudge(Router):
             if policy.scope == "client":
                 cursor.pool = pool_name(policy.scope, cursor.session, cursor.client)
         if ours.recorder:
-            sketches = {party: side.manager.sketch for party, side in self.sides.items()}
-            cursor.recorder = Recorder(
-                policy, ours.bus, cursor.session, ours.client, sketches, str(self._key)
-            )
-            cursor.recorder.times = cursor.record_times if cursor.clocks else None
+            self._record(cursor, str(self._key))
 
     # Passing it on
 
