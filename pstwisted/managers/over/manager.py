@@ -63,6 +63,7 @@ class OverHTTP(HTTPManager):
     def __init__(self, inner: JSONRPCManager | JSONLinesManager, host: str | None = None) -> None:
         """``inner`` reads the messages. ``host`` replaces a request's ``Host``, if that is ours."""
         self.inner, self._host, self._carried = inner, host, {}
+        self._wants_every_line = False  # Its own lineReceived needs only a head's first.
         self._traits = replace(  # type: ignore[misc]
             inner._traits, issues_keys=True, refuses_batches=True, rewrites=host is not None
         )
@@ -78,11 +79,6 @@ class OverHTTP(HTTPManager):
             self._message_reader.read_again_later()  # Under observe, its request is not judged yet.
         else:
             super().lineReceived(line)
-
-    def __new__(cls, *arguments: Any) -> OverHTTP:
-        self = super().__new__(cls)
-        self._wants_every_line = False
-        return self
 
     def _deliver_request(self, text: bytes, usual: re.Match[bytes] | None) -> None:
         super()._deliver_request(text, usual)
