@@ -10,6 +10,7 @@ from benchmarks.common import print_table
 from pstwisted import parse_spec
 from pstwisted.learning.draft import Draft
 from pstwisted.traffic.trace import Record
+from tests.support.learning import state_after
 
 #: The sessions in the whole of the HDFS log's test set.
 NORMAL, ABNORMAL = 553_366, 16_838
@@ -25,11 +26,8 @@ def drafted(sessions):
     spec = parse_spec(draft.written([])[0])
 
     def accepts(labels):
-        state = spec.entry
-        for label in labels:
-            if label not in state.by_label:
-                return False
-            state = state.by_label[label].next
+        if (state := state_after(spec, labels)) is None:
+            return False
         return not (spec.directives.complete and state.branches and not state.leaving)
 
     return accepts, len(spec.states)

@@ -55,16 +55,17 @@ def drafted(spec, drawn):
         for branch in conversation:
             draft.add(Record(0, str(number), sender(spec, branch), branch.label, {}))
     learnt = parse_spec(draft.written([])[0])
+    return lambda labels: state_after(learnt, labels) is not None
 
-    def accepts(labels):
-        state = learnt.entry
-        for label in labels:
-            if label not in state.by_label:
-                return False
-            state = state.by_label[label].next
-        return True
 
-    return accepts
+def state_after(spec, labels):
+    """None if the spec does not allow them in that order."""
+    state = spec.entry
+    for label in labels:
+        if label not in state.by_label:
+            return None
+        state = state.by_label[label].next
+    return state
 
 
 def score(spec, learner, random, size=1000, **options):
