@@ -12,8 +12,10 @@ _MOST = 1024
 
 
 class Arrivals:
-    def __init__(self, reader: Reader, now: Callable[[], float | None]) -> None:
-        self._reader, self._now, self._fed = reader, now, 0
+    def __init__(
+        self, reader: Reader, poll: Callable[[], Message | None], now: Callable[[], float | None]
+    ) -> None:
+        self._reader, self._poll, self._now, self._fed = reader, poll, now, 0
         #: For each read: how many bytes had come with it, and when.
         self._reads: deque[tuple[int, float | None]] = deque()
 
@@ -29,8 +31,8 @@ class Arrivals:
         self._reads.append((self._fed, self._now()))
         feed(data)
 
-    def poll(self, poll: Callable[[], Message | None]) -> Message | None:
-        message = poll()
+    def poll(self) -> Message | None:
+        message = self._poll()
         self._drop_read()
         if message and message._came is None and self._reads:
             message._came = self._reads[0][1]

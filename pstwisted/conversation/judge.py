@@ -41,9 +41,10 @@ class Judge(Link):
         """
         if self.is_running:
             return False
-        self.is_running, cursor, client, server = True, self.cursor, self.client, self.server
+        self.is_running = True
+        cursor, client, server = self.cursor, self.client.reader, self.server.reader
         try:
-            while client.reader.pending or server.reader.pending or self.awaiting:
+            while client.pending or server.pending or self.awaiting:
                 if not (most := most - 1):
                     self.attend()
                     return None
@@ -52,13 +53,13 @@ class Judge(Link):
                     side = self.sides[party]
                     if side.reader.pending or self.awaiting:
                         try:
-                            if (message := side.poll()) and self.step(side, message):
+                            if (message := side.source.poll()) and self.step(side, message):
                                 break
                         except FramingError as error:
                             reject(self, side, framing(error), None)
                             break
                 else:
-                    is_ahead = server.reader.pending or client.reader.memory > client.slack
+                    is_ahead = server.pending or client.memory > self.client.slack
                     if not (self.awaiting or is_ahead):
                         break
                     self.attend()
@@ -74,9 +75,9 @@ class Judge(Link):
 
     def step(self, side: Side, message: Message, verified: Step | None = None) -> bool:
         """Judge a message, and pass it on. False says that it waits for the other party."""
-        cursor, other, outgoing = self.cursor_for(message), side.other, message
         if (message._control or self.checks_ids) and self._leaves_spec_aside(side, message):
             return True
+        cursor, other, outgoing = self.cursor_for(message), side.other, message
         try:
             step = verified or cursor.locate(side.party, message)
             if step is None:

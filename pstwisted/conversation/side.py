@@ -13,6 +13,7 @@ from twisted.python.failure import Failure
 from pstwisted.conversation.arrivals import Arrivals
 from pstwisted.language.automaton import Branch
 from pstwisted.managers.base import ConnectionManager
+from pstwisted.managers.reader import Reader
 from pstwisted.monitor.message import ConversationClosed, Message
 
 _T = TypeVar("_T")
@@ -102,7 +103,6 @@ is_built_in: Callable[[type], bool] = lru_cache(maxsize=64)(_is_built_in)
 
 class Side:
     other: Side
-    _arrivals: Arrivals | None = None
 
     def __init__(self, manager: ConnectionManager, wake: Callable[[], object]) -> None:
         self.manager, self.party = manager, manager.party
@@ -110,8 +110,8 @@ class Side:
         kind: Any = type(manager)
         overrides = kind.receive is not ConnectionManager.receive
         self.receiver = Receiver(manager, wake) if overrides else None
-        #: Gives its next message. This may raise what the manager does.
-        self.poll: Callable[[], Message | None] = (self.receiver or self.reader).poll
+        #: Its ``poll`` gives the party's next message, and may raise what the manager does.
+        self.source: Reader | Receiver | Arrivals = self.receiver or self.reader
         #: How many bytes it may have sent ahead without that needing a look. A farewell would.
         limits, has_farewells = manager.limits, self.party == "server" or not is_built_in(kind)
         share = limits.max_buffered // limits.max_connections // 4
@@ -127,12 +127,11 @@ class Side:
         """What takes the party's bytes."""
         overrides = type(self.manager).dataReceived is not ConnectionManager.dataReceived
         feed = self.manager.dataReceived if overrides else self.reader.feed
-        return partial(self._arrivals.feed, feed) if self._arrivals else feed
+        return partial(self.source.feed, feed) if isinstance(self.source, Arrivals) else feed
 
     def note_arrivals(self, now: Callable[[], float | None]) -> None:
         """From now on, say of each message when it came, however long it then waited."""
-        self._arrivals = Arrivals(self.reader, now)
-        self.poll = partial(self._arrivals.poll, self.poll)
+        self.source = Arrivals(self.reader, self.source.poll, now)
 
     def has_loose_ends(self) -> bool:
         """Whether anything of the party's needs more than polling its reader when it has bytes."""
@@ -157,9 +156,8 @@ class Side:
 
     def release(self) -> None:
         """Break its reference cycles."""
-        del self.other, self.poll
-        self.receiver = self._arrivals = None
-        if is_built_in(
-            type(self.manager)
-        ):  # A subclass may still have a timer that looks at its peer.
+        del self.other, self.source
+        self.receiver = None
+        # A subclass may still have a timer that looks at its peer.
+        if is_built_in(type(self.manager)):
             del self.manager.peer, self.reader.manager

@@ -90,8 +90,7 @@ class ConnectionManager(LineReceiver):
     def _attach(self, party: Party, spec: Spec, limits: Limits) -> None:
         """Tell the manager whom it faces. This comes before any bytes."""
         self.party, self.spec, self.limits = party, spec, limits
-        if limits.max_line:
-            self.MAX_LENGTH = limits.max_line
+        self.MAX_LENGTH = limits.max_line or self.MAX_LENGTH
         if self.delimiter != b"\r\n":
             self._message_reader.delimiter, self._message_reader.padding = self.delimiter, b""
 

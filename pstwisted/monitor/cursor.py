@@ -42,7 +42,9 @@ class Cursor(Others):
 
     def advance(self, party: Party, message: Message, step: Step) -> None:
         """Take the step."""
-        self.note(party, message, step.branch)
+        self.uncounted.append(step.branch)
+        if self.recorder:
+            self._record(self.recorder, party, message)
         if self.allows_others:
             self._advance_among_others(party, message, step)
         if self.exchanges:

@@ -66,8 +66,11 @@ class History:
         """A message has passed. `catch_up` will count and record it."""
         self.uncounted.append(branch)
         if self.recorder:
-            index = self._counted + len(self.uncounted)
-            self.recorder.note(party, message, branch, index, self.pool, self.time())
+            self._record(self.recorder, party, message)
+
+    def _record(self, recorder: Recorder, party: Party, message: Message) -> None:
+        index = self._counted + len(self.uncounted)
+        recorder.note(party, message, self.uncounted[-1], index, self.pool, self.time())
 
     def catch_up(self) -> Tally | None:
         """Count and record what was noted. The result is the last checked choice point's counts."""
