@@ -31,8 +31,6 @@ def signature(branch: Branch) -> str:
     return f"{branch}[{branch.assertion.text}]" if branch.assertion else str(branch)
 
 
-#: Who sent a message, the label that it took, and those that it offered.
-_Heading: TypeAlias = tuple[Party, str, tuple[str, ...]]
 #: A message with its sender, branch, index, pool and time, and any further keys.
 _Noted: TypeAlias = tuple[
     Party, Message, Branch | None, int, str, float | None, dict[str, Any] | None
@@ -82,7 +80,7 @@ class Recorder:
         self._noted: list[_Noted] = []
         #: Gives what a timed spec needs in a message's record.
         self.times: Callable[[Message], dict[str, Any]] | None = None
-        self._held: tuple[_Heading, dict[str, Any], float | None] | None = None
+        self._held: _Noted | None = None
         self._whose, self._key = (session, client), key
         # What all of its lines share is encoded once.
         self._session = members({"session": session})
@@ -113,35 +111,18 @@ class Recorder:
         return next((noted[5] for noted in self._noted if noted[3] == index), None)
 
     def catch_up(self) -> None:
-        noted, self._noted, policy = self._noted, [], self._policy
-        for party, message, branch, _, pool, time, more in noted:
-            if self._held:
-                self.flush()
-            labels = message.labels
-            heading = (party, branch.label if branch else labels[0], labels)
-            details = _details(message, branch, policy)
-            if self._key:
-                details["key"] = self._key
-            if policy.pooled_by:
-                details["pool"] = pool
-            if more:
-                details |= more
-            if message.body is None:
-                self._tell(heading, details, time)
-                continue
-            self._held = heading, details, time
+        noted, self._noted = self._noted, []
+        if noted:
+            body, branch = noted[-1][1].body, noted[-1][2]
             # A checked choice is written at once, because pooled counts depend on the order.
-            if message.body.finished or not branch or policy.points[branch.state.id]:
-                self.flush()
+            if body and not body.finished and branch and not self._policy.points[branch.state.id]:
+                self._held = noted.pop()
+            self._record(noted)
 
     def flush(self) -> None:
         held, self._held = self._held, None
-        if held is not None:
-            values = held[1].get("payload", {})
-            for name, value in values.items():
-                if isinstance(value, Body):
-                    values[name] = value.length
-            self._tell(*held)
+        if held:
+            self._record([held])
 
     def close(self, reason: str, time: float | None, more: dict[str, Any]) -> None:
         """Say how and when the conversation stopped."""
@@ -154,25 +135,36 @@ class Recorder:
             self._bus.tell([write], json_line(record))
         self._bus.tell(self._bus.recorders, record)
 
-    def _tell(self, heading: _Heading, details: dict[str, Any], time: float | None) -> None:
-        bus, write = self._bus, self._bus.trace_writer
-        if write:
-            try:
-                own = f", {members(details)}" if details else ""
-                stamp = "" if time is None else f', "time": "{rfc3339(time)}"'
-                write(f"{{{self._session}, {_heading_text(*heading)}{own}{self._client}{stamp}}}\n")
-            except Exception:
-                bus.count_failure()
-                with suppress(Exception):
-                    write(gap_mark(self._whose[0]))
-        if bus.recorders:
-            session, client = self._whose
-            record = {"session": session, **_heading_fields(*heading), **details}
-            if client:
-                record["client"] = client
-            if time is not None:
-                record["time"] = rfc3339(time)
-            bus.tell(bus.recorders, record)
+    def _record(self, noted: list[_Noted]) -> None:
+        policy, bus, write = self._policy, self._bus, self._bus.trace_writer
+        start, end, (session, client) = self._session, self._client, self._whose
+        for party, message, branch, _, pool, time, more in noted:
+            labels = message.labels
+            label = branch.label if branch else labels[0]
+            details = _details(message, branch, policy)
+            if self._key:
+                details["key"] = self._key
+            if policy.pooled_by:
+                details["pool"] = pool
+            if more:
+                details |= more
+            if write:
+                try:
+                    heading = _heading_text(party, label, labels)
+                    own = f", {members(details)}" if details else ""
+                    stamp = "" if time is None else f', "time": "{rfc3339(time)}"'
+                    write(f"{{{start}, {heading}{own}{end}{stamp}}}\n")
+                except Exception:
+                    bus.count_failure()
+                    with suppress(Exception):
+                        write(gap_mark(session))
+            if bus.recorders:
+                record = {"session": session, **_heading_fields(party, label, labels), **details}
+                if client:
+                    record["client"] = client
+                if time is not None:
+                    record["time"] = rfc3339(time)
+                bus.tell(bus.recorders, record)
 
 
 def breach_fields(breach: Breach, index: int | None, refused: bool) -> dict[str, Any]:
@@ -196,7 +188,7 @@ def _details(message: Message, branch: Branch | None, policy: Policy) -> dict[st
         try:
             _add_payload(details, branch, message)
         except payloads.PayloadError:
-            details.pop("payload", None)
+            details.clear()
     elif policy.spec.is_blank:
         # With no spec to say what is secret, give only the names and sorts of the payloads.
         details["sorts"] = _sorts(message)
@@ -229,15 +221,15 @@ def _details(message: Message, branch: Branch | None, policy: Policy) -> dict[st
 
 def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> None:
     values = record["payload"] = {}
-    withheld = []
-    for param, given in zip(branch.params, payloads.select(branch, message), strict=True):
-        if type(given) is bytes and not param.needs_parsing:
-            value: object = given.decode("utf-8", "surrogateescape")
-        else:
+    selected = payloads.select(branch, message)
+    for position, param in enumerate(branch.params):
+        value = given = selected[position]
+        if type(given) is not bytes or param.needs_parsing:
             value = payloads.convert_one(param, message, given)
-            value = value.decode("utf-8", "surrogateescape") if isinstance(value, bytes) else value
+        if isinstance(value, bytes):
+            value = value.decode("utf-8", "surrogateescape")
         if isinstance(given, Body):
-            written: object = given if given is message.body else given.length
+            written: object = given.length
         elif param.secret or message.secret or value is payloads.UNKNOWN:
             written = REDACTED
         elif isinstance(value, str):
@@ -246,10 +238,9 @@ def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> No
             is_unsafe = payloads.holds_secret(value) or scrub(text := str(value)) != text
             written = REDACTED if is_unsafe else value
         values[param.name] = written
-        if written is REDACTED or written != value:
-            withheld.append(param.name)
-    if withheld:
-        record["withheld"] = withheld
+        is_body = given is message.body and given is not None
+        if is_body or written is REDACTED or written != value:
+            record.setdefault("withheld", []).append(param.name)
 
 
 def _sorts(message: Message) -> dict[str, str]:
