@@ -1,6 +1,6 @@
 """Pairing a message's payload with a branch's parameters, and showing values safely."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 
@@ -34,7 +34,7 @@ class Unanswered:
     call: object
 
 
-def select(branch: Branch, message: Message, reads: str = "") -> list[object]:
+def select(branch: Branch, message: Message, reads: str = "") -> Sequence[object]:
     """The unconverted value for each of the branch's parameters. The caller ``reads`` that one."""
     params, payload = branch.params, message.payload
     lazy = callable(payload)
@@ -45,10 +45,12 @@ def select(branch: Branch, message: Message, reads: str = "") -> list[object]:
     if payload is None:
         return [UNKNOWN] * len(params)
     if type(payload) is tuple and len(payload) >= len(params):
-        values = [*payload[: len(params)]]
-        if Ambiguous not in map(type, values):
-            return values
-    elif isinstance(payload, (bytes, str)):
+        for value in payload:
+            if type(value) is Ambiguous:
+                break
+        else:
+            return payload[: len(params)]
+    if isinstance(payload, (bytes, str)):
         values = _split(to_wire(payload), branch)
     elif isinstance(payload, Fields):
         values = payload.values_for(branch, _MISSING)
@@ -106,7 +108,7 @@ def reads_body(branch: Branch, message: Message) -> bool:
 
 
 def convert_all(
-    branch: Branch, message: Message, selected: list[object], *, bodies: bool = False
+    branch: Branch, message: Message, selected: Sequence[object], *, bodies: bool = False
 ) -> dict[str, object]:
     """What `select` gave, by name and in sorts. A body is decoded if it is read or asked for."""
     values: dict[str, object] = {}
@@ -141,7 +143,7 @@ def is_hidden(param: Param, message: Message, given: object) -> bool:
 
 def holds_secret(value: object) -> bool:
     """Whether structured data has a key that names a credential, at any depth."""
-    if not isinstance(value, dict | list):
+    if not isinstance(value, (dict, list)):
         return False
     waiting = [value]
     while waiting:

@@ -89,11 +89,11 @@ class Variables:
             raise Breach("payload", str(error), branch) from None
         if not branch.binds:
             return self
-        bound, hidden = dict(self.values), self.hidden
-        for param, value in zip(branch.params, given, strict=True):
+        bound, hidden = {**self.values}, self.hidden
+        for position, param in enumerate(branch.params):
             if param.asserted:
                 bound[param.name] = values[param.name]
-                if payloads.is_hidden(param, message, value):
+                if payloads.is_hidden(param, message, given[position]):
                     hidden |= {param.name}
         return Variables(bound, hidden)
 
@@ -106,7 +106,7 @@ class Variables:
         """Check the branch's assertion. False says that it reads a value which is not at hand."""
         assertion = branch.assertion
         assert assertion is not None
-        values = {}
+        values: dict[str, object] = {EARLY: message.early}
         for name in assertion.variables:
             values[name] = value = self.values.get(name, payloads.UNKNOWN)
             if value is payloads.UNKNOWN:
@@ -115,7 +115,7 @@ class Variables:
                 detail = f"{name} depends on the answer to a call, which has not come"
                 raise Breach("assertion", detail, branch)
         try:
-            if await assertion.holds({**values, EARLY: message.early}, helpers):
+            if await assertion.holds(values, helpers):
                 return True
             outcome = "is false"
         except Undecided:
@@ -125,8 +125,8 @@ class Variables:
             if self.hidden.isdisjoint(values):
                 outcome += f"({payloads.show(str(error))})"
         shown = ", ".join(
-            f"{name} = {payloads.show(value, name in self.hidden)}"
-            for name, value in values.items()
+            f"{name} = {payloads.show(values[name], name in self.hidden)}"
+            for name in assertion.variables
         )
         detail = f"[{' '.join(assertion.text.split())}] {outcome}"
         raise Breach("assertion", f"{detail} with {shown}" if shown else detail, branch)

@@ -151,22 +151,22 @@ class Appender(Service):
             if kind == TRACE:
                 self._gaps.setdefault(path, Gaps()).add(line)
         else:
-            self._add(kind, path, line, header)
+            self._waiting += len(line)
+            target = kind, path, header
+            (self._batch.get(target) or self._lines_for(target)).append(line)
 
     def _mark_gaps(self) -> None:
         gaps, self._gaps = self._gaps, {}
         for path, each in gaps.items():
-            self._add(TRACE, path, "".join(each.marks()), "")
+            marks = "".join(each.marks())
+            self._waiting += len(marks)
+            self._lines_for((TRACE, path, "")).append(marks)
 
-    def _add(self, kind: str, path: str, line: str, header: str) -> None:
-        self._waiting += len(line)
-        lines = self._batch.get((kind, path, header))
-        if lines is not None:
-            lines.append(line)
-            return
-        self._batch[kind, path, header] = [line]
+    def _lines_for(self, target: tuple[str, str, str]) -> list[str]:
+        """The lines that wait for a file. They are written within `DELAY`."""
         if self._flusher is None:
             self._flusher = self._reactor.callLater(DELAY, self._flush)
+        return self._batch.setdefault(target, [])
 
     def _flush(self) -> None:
         if self._flusher and self._flusher.active():

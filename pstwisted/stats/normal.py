@@ -15,11 +15,10 @@ class Normal(BranchTest):
     def judge(self, count: int, trials: int, taken: bool, memory: list[float]) -> int:
         if not self.variance:
             return self.leans(count, trials)
-        error = self.z * sqrt(self.variance / trials)
-        estimate = count / trials
-        if estimate > self.p:
-            return self.too_often and estimate >= self.p + error
-        return self.too_seldom and estimate <= self.p - error
+        p, estimate = self.p, count / trials
+        if estimate > p:
+            return self.too_often and estimate >= p + self.z * sqrt(self.variance / trials)
+        return self.too_seldom and estimate <= p - self.z * sqrt(self.variance / trials)
 
     def bounds(self, count: int, trials: int, memory: list[float]) -> tuple[float, float]:
         error = self.z * sqrt(self.variance / trials)
