@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,11 +81,10 @@ class Step:
 
     def verify_at_once(self, message: Message, helpers: Helpers) -> bool:
         """`verify`, unless a helper could make it wait. The result says that it was done."""
-        for step in (self, *self.others):
-            if step.branch and step.branch.assertion and step.branch.assertion.calls and helpers:
+        for step in (self, *self.others) if helpers else ():
+            if step.branch and step.branch.assertion and step.branch.assertion.calls:
                 return False
-        with suppress(StopIteration):
-            self.verify(message, helpers).send(None)
+        next(self.verify(message, helpers).__await__(), None)
         return True
 
 
