@@ -1,8 +1,8 @@
 """IMAP: RFC 9051 and 3501, with IDLE, LITERAL+ (7888) and COMPRESS (4978). A tag is an id."""
 
 import re
-from functools import cached_property, partial
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 from pstwisted.language.automaton import State
 from pstwisted.language.directives import Party
@@ -41,13 +41,13 @@ _COMMANDS = {name.upper().encode(): name for name in _NAMES.split()}
 _WITH_UID = ("Fetch", "Store", "Copy", "Move", "Search", "Expunge")
 _ANSWERS = {b"OK": "Ok", b"NO": "No", b"BAD": "Bad"}
 _ANSWER_LABELS = frozenset(_ANSWERS.values())
-_STATUSES = (*_ANSWERS, b"BYE", b"PREAUTH")
+_STATUSES = frozenset({*_ANSWERS, b"BYE", b"PREAUTH"})
 #: After these, the server's reply decides how the client's next bytes are read.
 _HOLDING = frozenset({"Authenticate", "Idle", "StartTls", "Compress"})
 #: Whether the client is logged in once one of these has succeeded.
 _LOGS_IN = {b"LOGIN": True, b"AUTHENTICATE": True, b"UNAUTHENTICATE": False}
 _COMMAND = re.compile(rb"([!#$&',-\[\]-z|-~]{1,200}) ([A-Za-z][\w.-]*)(?: (.*))?", re.DOTALL)
-_RESPONSE = re.compile(rb"([!-~]+) (?:([0-9]+) )?([A-Za-z][\w.-]*) ?")
+_RESPONSE = re.compile(rb"([!-~]+) (?:([0-9]+) )?([A-Za-z][\w.-]*) ?(.*)", re.DOTALL)
 #: A start of a line on which nobody acts. Dovecot runs ``a CLOSE`` as soon as a space follows.
 _INERT = {
     "client": re.compile(rb"[\r\n]*[^ \r\n]*(?: [A-Za-z]*)?"),
@@ -88,6 +88,7 @@ class IMAPManager(ConnectionManager):
     _sasl = Sasl()
     #: The server has answered IDLE before DONE, so a DONE that crossed the answer may still come.
     _may_be_done = False
+    _open: OpenCommands
     #: The tag of its latest command, and that command's id and labels.
     _tag = b"*"
     _id: object = None
@@ -111,13 +112,14 @@ class IMAPManager(ConnectionManager):
     #: In translation: how many commands it has been sent.
     _commands = 0
 
-    @cached_property
-    def _open(self) -> OpenCommands:
-        return OpenCommands(self.limits.max_pending)
+    def __new__(cls, *arguments: Any, **keywords: Any) -> "IMAPManager":
+        self = super().__new__(cls)
+        self._open = OpenCommands()
+        return self
 
     def lineReceived(self, line: bytes) -> None:
         if self.party == "server":
-            self._is_unsent = bool(self._deflate)
+            self._is_unsent = self._deflate is not None
             self._response(line)
         elif self._continued and self._holding:
             self._continued, self._message_reader.on_hold = False, True
@@ -153,40 +155,36 @@ class IMAPManager(ConnectionManager):
         parts = _COMMAND.fullmatch(line)
         if parts is None:
             raise FramingError("a command is a tag, a space and a word")
-        tag, verb, text = parts[1], parts[2].upper(), parts[3] or b""
-        if verb == b"UID":
+        tag, verb, text = parts.groups(b"")
+        if name := _COMMANDS.get(verb := verb.upper(), ""):
+            labels: tuple[str, ...] = (name,)
+        elif verb == b"UID":
             verb, _, text = text.partition(b" ")
             name = verb.decode("latin-1").capitalize()
             labels = (f"Uid{name}", name) if name in _WITH_UID else self._extension(f"Uid{name}")
             verb = b"UID " + verb[:40].upper()
         else:
-            name = _COMMANDS.get(verb, "")
-            labels = (name,) if name else self._extension(verb.decode().capitalize())
-            verb = verb[:40]
-        id = self._open.id_for(tag, verb)
-        # What a server takes for a literal depends on whether the client is logged in.
-        if id is None or (line.endswith(b"+}") and self._open.oldest(self._login_tag)):
-            self._wait_for(tag if id is None else self._login_tag)
+            labels, verb = self._extension(verb.decode().capitalize()), verb[:40]
+        id = self._open.next_id(tag, verb) if tag in self._open.by_tag else tag
+        if id is None:
+            self._wait_for(tag)
             return
-        name_marker = MARKER.fullmatch(text.lstrip(b" ")) if verb == b"LOGIN" else None
-        if name_marker and name_marker[2] and int(name_marker[1]) and login is None:
-            self._login_line = line
-            self._message_reader.expect(min(int(name_marker[1]), LONGEST_NAME))
-            return
-        body = None
-        if line.endswith(b"}") and MARKER.search(line):
-            offers: frozenset[bytes] = getattr(self.peer, "_offers", frozenset())
-            grammar = CommandGrammar(offers, self._is_logged_in)
-            body = CommandLiterals(line, grammar, self._is_command)
-            if body.awaits_go_ahead and (prompt := getattr(self.peer, "_prompt", None)):
-                prompt._control = ASIDE
+        body = name_marker = None
+        if line.endswith(b"}"):
+            # What a server takes for a literal depends on whether the client is logged in.
+            if line.endswith(b"+}") and self._login_tag in self._open.by_tag:
+                self._wait_for(self._login_tag)
+                return
+            if verb == b"LOGIN" and login is None:
+                name_marker = MARKER.fullmatch(text.lstrip(b" "))
+            if name_marker and name_marker[2] and int(name_marker[1]):
+                self._login_line = line
+                self._message_reader.expect(min(int(name_marker[1]), LONGEST_NAME))
+                return
+            body = self._literals(line) if MARKER.search(line) else None
+        secret = labels[-1] == "Other" or name in {"Login", "Authenticate"}
         message = self.deliver(
-            labels,
-            lambda _: arguments_in(text),
-            body=body,
-            secret=name in ("Login", "Authenticate") or labels[-1] == "Other",
-            id=id,
-            answers=False,
+            labels, lambda _: arguments_in(text), body=body, secret=secret, id=id, answers=False
         )
         message.fault, message._given = line_fault(line), ANY_NAMES
         self._tag, self._id, self._labels = tag, message.id, labels
@@ -198,15 +196,22 @@ class IMAPManager(ConnectionManager):
         elif name == "Login":
             user = next(iter(arguments_in(text)), None)
             message.login = user if isinstance(user, bytes) else login
-            if body and name_marker and login is None:
+            if body and name_marker:
                 body.on_first = partial(self._open.name_login, message.id)
         elif name == "Compress" and text.strip(b' "').upper() != b"DEFLATE":
             message.fault = "of all compressions, only DEFLATE can be checked"
-        self._open.add(tag, verb, message)
+        self._open.add(tag, verb, message, self.limits.max_pending)
         if labels[0] in _HOLDING:
             self._holding, self._message_reader.on_hold = message, True
             if body:
                 message.fault = "this command takes no literal"
+
+    def _literals(self, line: bytes) -> CommandLiterals:
+        offers: frozenset[bytes] = getattr(self.peer, "_offers", frozenset())
+        body = CommandLiterals(line, CommandGrammar(offers, self._is_logged_in), self._is_command)
+        if body.awaits_go_ahead and (prompt := getattr(self.peer, "_prompt", None)):
+            prompt._control = ASIDE
+        return body
 
     def _wait_for(self, tag: bytes) -> None:
         """Put the line back, and read nothing until the commands with that tag are answered."""
@@ -218,9 +223,9 @@ class IMAPManager(ConnectionManager):
     def _forget(self, id: object, has_succeeded: bool) -> None:
         """The command with that id has been answered."""
         verb = self._open.remove(id)
-        if has_succeeded and verb in _LOGS_IN:
+        if verb in _LOGS_IN and has_succeeded:
             self._is_logged_in = _LOGS_IN[verb]
-        if self._awaited_tag and not self._open.oldest(self._awaited_tag):
+        if self._awaited_tag and self._awaited_tag not in self._open.by_tag:
             self._awaited_tag, self._message_reader.on_hold = None, False
 
     def _start_deflate(self) -> None:
@@ -264,19 +269,20 @@ class IMAPManager(ConnectionManager):
             self._prompt._control = ASIDE if is_go_ahead else None
             return
         parts = _RESPONSE.match(line)
-        if parts is None or not (parts[1] == b"*" or parts[3].upper() in _ANSWERS):
+        tag, number, word, text = parts.groups() if parts else (b"",) * 4
+        word = word.upper()
+        if not (word in _ANSWERS or tag == b"*"):
             raise FramingError("a response starts with *, with +, or with a tag and OK, NO or BAD")
-        tag, word, text = parts[1], parts[3].upper(), line[parts.end() :]
-        if word == b"CAPABILITY":
-            self._offers = offers_in(text)
-        elif word == b"ENABLED":
-            self._offers |= offers_in(text) & {b"UTF8"}
-        elif word in _STATUSES and text[:12].upper() == b"[CAPABILITY ":
+        if text[:12].upper() == b"[CAPABILITY " and word in _STATUSES:
             self._offers = offers_in(text[12:].partition(b"]")[0])
         if tag != b"*":
             self._answer(tag, word, text)
             return
-        if word == b"PREAUTH" and isinstance(self.peer, IMAPManager):
+        if word == b"CAPABILITY":
+            self._offers = offers_in(text)
+        elif word == b"ENABLED":
+            self._offers |= offers_in(text) & {b"UTF8"}
+        elif word == b"PREAUTH" and isinstance(self.peer, IMAPManager):
             self.peer._is_logged_in = True
         name = word.decode().capitalize()[:40]
         if not self._has_greeted and word in (b"OK", b"PREAUTH"):
@@ -291,28 +297,29 @@ class IMAPManager(ConnectionManager):
         self._has_greeted = True
         marker = None if word in _STATUSES or line[-1:] != b"}" else MARKER.search(line[-32:])
         body = ResponseLiterals(int(marker[1])) if marker else None
-        values = (parts[2], text) if parts[2] else (text,)
+        values = (number, text) if number else (text,)
         # Mail is in these, and a BAD may quote a password.
         self.deliver(labels, lambda _: values, body=body, secret=word in (b"FETCH", b"BAD"))
 
     def _answer(self, tag: bytes, word: bytes, text: bytes) -> None:
+        """Deliver a tagged response, as the answer to the oldest command with that tag."""
         answer = self.deliver(_ANSWERS[word], lambda _: (text,), id=tag, answers=True)
-        client = self.peer
+        client, verb = self.peer, b""
         if isinstance(client, IMAPManager):
-            self._pair(answer, tag, client)
+            if commands := client._open.by_tag.get(tag):
+                answer.id, verb, answer.login, _ = commands[0]
+            elif tag.upper() == b"DONE":  # To the server, a stray DONE is a tag.
+                answer._news = ANSWERS_NOTHING
+            else:  # Under ``observe``, the command may not have been read yet.
+                unread = rb"(?im)^%s (COMPRESS) " % re.escape(tag)
+                found = re.search(unread, client.peek(self.limits.max_message))
+                verb = found[1].upper() if found else b""
+            if verb in {b"IDLE", b"STARTTLS", b"COMPRESS"}:
+                self._change_reading(answer, verb, client)
         answer.secret, answer._given = answer.id in self._logins, ANY_NAMES
 
-    def _pair(self, answer: Message, tag: bytes, client: "IMAPManager") -> None:
-        """Find the command that it answers, and see to what the two mean together."""
-        if command := client._open.oldest(tag):
-            answer.id, verb, answer.login = command
-        elif tag.upper() == b"DONE":  # To the server, a stray DONE is a tag.
-            answer._news = ANSWERS_NOTHING
-            return
-        else:  # Under ``observe``, the command may not have been read yet.
-            unread = rb"(?im)^%s (COMPRESS) " % re.escape(tag)
-            found = re.search(unread, client.peek(self.limits.max_message))
-            verb = found[1].upper() if found else b""
+    def _change_reading(self, answer: Message, verb: bytes, client: "IMAPManager") -> None:
+        """See to an answer that decides how the bytes after it are read."""
         if verb == b"IDLE":
             client._end_idle()
             answer._control = CHANGES_READER
@@ -336,19 +343,13 @@ class IMAPManager(ConnectionManager):
         server = self.peer
         if isinstance(server, IMAPManager):
             server._prompt, server._is_unsent = None, False
-        reader = self._message_reader
+        reader, label = self._message_reader, message.labels[0]
         literals = reader.body if isinstance(reader.body, CommandLiterals) else None
-        if message.label == "Continue":
-            if message._control is ASIDE and literals:
-                literals.awaits_go_ahead = reader.needs_bytes = False
-            elif self._holding:
-                self._continued, self._message_reader.on_hold = True, False
-        elif message.label in _ANSWER_LABELS:
+        if label in _ANSWER_LABELS:
             id, holding = self._id if message.id is None else message.id, self._holding
-            self._forget(id, has_succeeded=message.label == "Ok")
+            self._forget(id, label == "Ok")
             if holding and message.id in (holding.id, None):
-                self._holding, self._message_reader.on_hold = None, False
-                self._continued = False
+                self._holding, reader.on_hold, self._continued = None, False, False
                 if self._may_be_done:  # The spec has taken the answer without a Done.
                     reader.unjudged.clear()
                 is_compressing = holding.label == "Compress" and getattr(server, "_deflate", None)
@@ -356,6 +357,11 @@ class IMAPManager(ConnectionManager):
                     self._start_deflate()
             if literals and literals.awaits_go_ahead and id == self._id:
                 literals.finished, reader.body = True, None
+        elif label == "Continue":
+            if message._control is ASIDE and literals:
+                literals.awaits_go_ahead = reader.needs_bytes = False
+            elif self._holding:
+                self._continued, reader.on_hold = True, False
 
     def refusal(self, message: Message, reason: str) -> bytes | None:
         if self._deflate:  # What follows in a deflate stream may refer to any byte of it.

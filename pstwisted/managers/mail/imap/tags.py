@@ -2,8 +2,12 @@
 
 from collections.abc import Hashable
 from itertools import count
+from typing import TypeAlias
 
 from pstwisted.monitor.message import Message
+
+#: A command's id, its name, its login name and its tag.
+Command: TypeAlias = tuple[Hashable, bytes, bytes | None, bytes]
 
 
 class OpenCommands:
@@ -12,43 +16,34 @@ class OpenCommands:
     Under any other's tag, an answer could be taken for the wrong command's.
     """
 
-    def __init__(self, most: int) -> None:
-        self._most = most
-        #: For each tag, the oldest first: a command's id, its name and its login name.
-        self._by_tag: dict[bytes, list[tuple[Hashable, bytes, bytes | None]]] = {}
-        self._tags: dict[Hashable, bytes] = {}
+    def __init__(self) -> None:
+        #: For each tag that is in use, its commands, the oldest first.
+        self.by_tag: dict[bytes, list[Command]] = {}
+        self._by_id: dict[Hashable, Command] = {}
         self._numbers = count(2)
 
-    def id_for(self, tag: bytes, name: bytes) -> bytes | None:
-        """The id of a new command; None if it has to wait for an earlier one's answer."""
-        earlier = self._by_tag.get(tag)
-        if earlier is None:
-            return tag
-        return b"%s %d" % (tag, next(self._numbers)) if earlier[0][1] == name else None
+    def next_id(self, tag: bytes, name: bytes) -> bytes | None:
+        """The id of a new command whose tag is in use; None if it has to wait for an answer."""
+        return b"%s %d" % (tag, next(self._numbers)) if self.by_tag[tag][0][1] == name else None
 
-    def add(self, tag: bytes, name: bytes, command: Message) -> None:
-        if len(self._tags) <= self._most:
-            self._tags[command.id] = tag
-            self._by_tag.setdefault(tag, []).append((command.id, name, command.login))
+    def add(self, tag: bytes, name: bytes, message: Message, most: int) -> None:
+        if len(self._by_id) <= most:
+            command = self._by_id[message.id] = (message.id, name, message.login, tag)
+            self.by_tag.setdefault(tag, []).append(command)
 
     def name_login(self, id: Hashable, login: bytes) -> None:
         """Give the latest command its login name, which came after its first line."""
-        if id in self._tags:
-            commands = self._by_tag[self._tags[id]]
-            commands[-1] = (id, commands[-1][1], login)
-
-    def oldest(self, tag: bytes) -> tuple[Hashable, bytes, bytes | None] | None:
-        commands = self._by_tag.get(tag)
-        return commands[0] if commands else None
+        if id in self._by_id:
+            _, name, _, tag = self._by_id[id]
+            self._by_id[id] = self.by_tag[tag][-1] = (id, name, login, tag)
 
     def remove(self, id: Hashable) -> bytes | None:
         """The result is the command's name, if it was open."""
-        tag = self._tags.pop(id, None)
-        if tag is None:
+        command = self._by_id.pop(id, None)
+        if command is None:
             return None
-        commands = self._by_tag[tag]
-        at = next(at for at, command in enumerate(commands) if command[0] == id)
-        name = commands.pop(at)[1]
+        commands = self.by_tag[command[3]]
+        commands.remove(command)
         if not commands:
-            del self._by_tag[tag]
-        return name
+            del self.by_tag[command[3]]
+        return command[1]
