@@ -45,12 +45,11 @@ def call_fault(params: Any) -> str | None:
     return in_another_case(params, _CALL_KEYS) if isinstance(params, dict) else None
 
 
-def result_labels(result: Any) -> tuple[str, ...]:
-    if isinstance(result, dict):
-        if result.get("isError") is True:
-            return ("ToolError", "Result")
-        if result.get("resultType") == "input_required":
-            return ("InputRequired", "Result")
+def result_labels(result: dict[str, Any]) -> tuple[str, ...]:
+    if result.get("isError") is True:
+        return ("ToolError", "Result")
+    if result.get("resultType") == "input_required":
+        return ("InputRequired", "Result")
     return ("Result",)
 
 

@@ -6,14 +6,18 @@ from typing import Any
 
 from pstwisted.managers.base import ConnectionManager
 from pstwisted.managers.json import mcp
+from pstwisted.managers.json.fields import in_another_case
 from pstwisted.managers.json.outline import Outline
 from pstwisted.managers.json.rpcmessages import (
     ANSWERS,
+    KEYS,
     NULL,
     RESERVED,
     is_answered,
+    is_version_1,
+    read_answer,
+    read_call,
     read_id,
-    read_message,
 )
 from pstwisted.managers.json.text import BOM, decode, encode
 from pstwisted.managers.line import hidden_break
@@ -33,6 +37,7 @@ _HEADER = re.compile(rb"(?i)content-(?:length:[ \t]*([0-9]{1,15})[ \t]*|type:[ -
 #: In a body: a line that a receiver of lines could take for a call of its own.
 _INNER_CALL = re.compile(rb"(?<![^\r\n])[ \t]*[\[{][^\r\n]*[\]}](?=[ \t]*(?![^\r\n]))")
 _OPENING = re.compile(rb'\s*\[?\s*\{\s*"')
+_USUAL_KEYS = frozenset(KEYS)
 _NOT_JSON_RPC = "the line is text that is not JSON-RPC"
 _KINDS = {"Request": "any other request", "Notification": "any notification", "Other": "any other"}
 _ERRORS = {
@@ -72,11 +77,8 @@ class JSONRPCManager(ConnectionManager):
     def lineReceived(self, line: bytes) -> None:
         if self._has_heads is None:
             line = line.removeprefix(BOM)
-        if self._in_head or line[:1] in (b"C", b"c"):
-            self._read_head(line)
-        elif line and not line.isspace():
-            if line[0] != 123 and line.lstrip()[0] not in b"{[":
-                raise StrayLine(_NOT_JSON_RPC)
+        first = line.lstrip()[:1]
+        if first in {b"{", b"["} and not self._in_head:
             try:
                 value = decode(line)
             except FramingError as error:
@@ -85,6 +87,10 @@ class JSONRPCManager(ConnectionManager):
             self._deliver(value, hidden_break(line) if 13 in line else None)
             if self._has_heads is not False:
                 self._use_heads(False)
+        elif self._in_head or line[:1] in (b"C", b"c"):
+            self._read_head(line)
+        elif first:
+            raise StrayLine(_NOT_JSON_RPC)
 
     def _use_heads(self, heads: bool) -> None:
         if self._has_heads is (not heads):
@@ -156,7 +162,8 @@ class JSONRPCManager(ConnectionManager):
     def _deliver(self, value: Any, fault: str | None) -> None:
         if type(value) is not list:
             message = self._message_reader.delivered = self._message(value)
-            message.fault = fault or message.fault
+            if fault:
+                message.fault = fault
         elif value:
             try:
                 parts = [*map(self._message, value)]
@@ -169,34 +176,46 @@ class JSONRPCManager(ConnectionManager):
             raise StrayLine("a batch is empty")
 
     def _message(self, members: Any) -> Message:
-        message = read_message(self.spec, members, bool(self._has_heads))
-        if not message.answers:
+        if type(members) is not dict or not (
+            members.get("jsonrpc") == "2.0" or is_version_1(self.spec, members)
+        ):
+            raise StrayLine('this is JSON, but no object with "jsonrpc": "2.0"')
+        if "method" in members:
+            message = read_call(self.spec, members)
             if message.id is not None:
                 self._latest_id, self._latest_method = members["id"], members["method"]
-            self._null_ids += members.get("id", 0) is None
-        elif message.id == NULL:
-            peer = self.peer
-            if isinstance(peer, JSONRPCManager) and peer._null_ids:
-                peer._null_ids -= 1
-                message._news = ANSWERS_NOTHING
-            elif message.label != "Error":
-                raise StrayLine("it is a result with the id null, which no request had")
-        elif self._asked_tasks:
-            # An error may be about the asking, and not about the task.
-            task = self._asked_tasks.pop(message.id, None)
-            if task is not None and message.label != "Error":
-                message._news = CallNews(outcome=mcp.outcome(task, message.labels, message.payload))
+            if members.get("id", 0) is None:
+                self._null_ids += 1
+        else:
+            message = read_answer(self.spec, members, self._has_heads)
+            if message.id == NULL:
+                self._answer_null(message)
+            elif self._asked_tasks:
+                # An error may be about the asking, and not about the task.
+                task = self._asked_tasks.pop(message.id, None)
+                if task is not None and message.label != "Error":
+                    outcome = mcp.outcome(task, message.labels, message.payload)
+                    message._news = CallNews(outcome=outcome)
+        if not _USUAL_KEYS.issuperset(members):
+            message.fault = message.fault or in_another_case(members, KEYS)
         return message
 
+    def _answer_null(self, answer: Message) -> None:
+        if isinstance(self.peer, JSONRPCManager) and self.peer._null_ids:
+            self.peer._null_ids -= 1
+            answer._news = ANSWERS_NOTHING
+        elif answer.label != "Error":
+            raise StrayLine("it is a result with the id null, which no request had")
+
     def send(self, message: Message) -> None:
-        news = message._news
-        if news and news.oversize:
-            text = f"The answer is over the monitor's limit of {self.peer.MAX_LENGTH} bytes"
-            self.write(self._error(message.payload["id"], -32603, text))
-            return
-        if news and news.task is not None and not message.answers:
-            self._asked_tasks = self._asked_tasks or {}
-            self._asked_tasks[message.id] = news.task
+        if news := message._news:
+            if news.oversize:
+                text = f"The answer is over the monitor's limit of {self.peer.MAX_LENGTH} bytes"
+                self.write(self._error(message.payload["id"], -32603, text))
+                return
+            if news.task is not None and not message.answers:
+                self._asked_tasks = self._asked_tasks or {}
+                self._asked_tasks[message.id] = news.task
         self._outlet.write(self.encode(message) if message.raw is None else message.raw)
 
     def _error(self, id: object, code: int, text: str) -> bytes:

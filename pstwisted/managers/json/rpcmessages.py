@@ -5,12 +5,12 @@ A call offers its method, then ``Request`` or ``Notification``, then ``Other``. 
 """
 
 from collections.abc import Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.json import mcp
-from pstwisted.managers.json.fields import Members, in_another_case, labels_for
+from pstwisted.managers.json.fields import Members, labels_for
 from pstwisted.monitor.message import (
     ANSWERS_NOTHING,
     CallNews,
@@ -26,10 +26,22 @@ RESERVED = ANSWERS | {"Request", "Notification", "Other"}
 #: The id null.
 NULL = "\0null"
 
-_KEYS = {key: key for key in ("jsonrpc", "id", "method", "params", "result", "error")}
+KEYS = {key: key for key in ("jsonrpc", "id", "method", "params", "result", "error")}
 #: The notifications that withdraw a request, with the parameter that names it.
 _CANCELS = {"notifications/cancelled": "requestId", "$/cancelRequest": "id"}
 _OF_REQUEST, _NO_NAMES = frozenset({"method"}), frozenset[str]()
+_PARAMS_TYPES = (dict, list, type(None))
+
+
+class _ObjectMessage(Message):
+    """Its payload is lazy, and is the object's members. Its maker sets those and its labels."""
+
+    quote = b""
+    _members: dict[str, Any]
+    __init__ = object.__init__
+
+    def payload(self, _: Message) -> Members:
+        return Members(self._members, "method", KEYS)
 
 
 def _call_labels(specific: tuple[str, ...], kind: str) -> tuple[str, ...]:
@@ -60,54 +72,35 @@ def read_id(value: object) -> Hashable:
     return NULL
 
 
-def read_message(spec: Spec, members: Any, has_heads: bool) -> Message:
-    is_lenient = spec.directives.jsonrpc_version == "any"
-    if type(members) is not dict or not (
-        members.get("jsonrpc") == "2.0" or (is_lenient and _is_version_1(members))
-    ):
-        raise StrayLine('this is JSON, but no object with "jsonrpc": "2.0"')
+def is_version_1(spec: Spec, members: dict[str, Any]) -> bool:
+    """Whether the object is JSON-RPC 1.0, and the spec allows that."""
     if "method" in members:
-        message = _call(spec, members)
-    else:
-        message = _answer(members, is_lenient, may_be_empty=is_lenient or has_heads)
-    message.quote = b""
-    if not members.keys() <= _KEYS.keys():
-        message.fault = message.fault or in_another_case(members, _KEYS)
-    return message
+        return _is_lenient(spec) and ("params" in members or "id" in members)
+    return _is_lenient(spec) and "id" in members and ("result" in members or "error" in members)
 
 
-def _is_version_1(members: dict[str, Any]) -> bool:
-    if "method" in members:
-        return "params" in members or "id" in members
-    return "id" in members and ("result" in members or "error" in members)
+def _is_lenient(spec: Spec) -> bool:
+    return spec.directives.jsonrpc_version == "any"
 
 
-def _call(spec: Spec, members: dict[str, Any]) -> Message:
-    method, params = members["method"], members.get("params")
-    if type(method) is not str or type(params) not in (dict, list, type(None)):
+def read_call(spec: Spec, members: dict[str, Any]) -> Message:
+    method, params, id = members["method"], members.get("params"), members.get("id")
+    if type(method) is not str or type(params) not in _PARAMS_TYPES:
         raise FramingError("a method is a string, and its params are an object or a list")
     if "result" in members or "error" in members:
         raise FramingError("it is both a call and an answer")
-    kind = "Notification" if members.get("id") is None else "Request"
+    kind = "Notification" if id is None else "Request"
     if method.casefold() == mcp.TOOLS_CALL:  # Some servers ignore the letter case of a method.
-        tool = tuple(label for label in mcp.tool_labels(spec, params) if label not in RESERVED)
-        labels = _call_labels((*tool, *labels_for(spec, method)), kind)
-        message = Message(labels, lambda _: mcp.ToolCall(members, tool))
-        message.fault = mcp.call_fault(params)
-        message._name = mcp.tool_name(params)
+        message = _tool_call(spec, members, kind)
     else:
-        labels = _method_labels(spec, method if len(method) <= 200 else "", kind)
-        message = Message(labels, lambda _: Members(members, "method", _KEYS))
-        message._name = method
+        message = _ObjectMessage()
+        message.labels = _method_labels(spec, method if len(method) <= 200 else "", kind)
+        message._members, message._name = members, method
     # The id null marks a notification in version 1.0, and in 2.0 it may be a request's.
-    if (
-        kind == "Notification"
-        and "id" in members
-        and any(is_answered(spec, x) for x in labels[:-2])
-    ):
-        kind, message.labels = "Request", (*labels[:-2], "Request", "Other")
+    if id is None and "id" in members and any(map(partial(is_answered, spec), message.labels[:-2])):
+        kind, message.labels = "Request", (*message.labels[:-2], "Request", "Other")
     if kind == "Request":
-        message.id, message.answers, message._given = read_id(members["id"]), False, _OF_REQUEST
+        message.id, message.answers, message._given = read_id(id), False, _OF_REQUEST
         if method == mcp.TASKS_RESULT:
             message._news = CallNews(task=mcp.task_asked_for(params))
     elif method in _CANCELS and type(params) is dict:
@@ -119,22 +112,32 @@ def _call(spec: Spec, members: dict[str, Any]) -> Message:
     return message
 
 
-def _answer(members: dict[str, Any], is_lenient: bool, may_be_empty: bool) -> Message:
+def _tool_call(spec: Spec, members: dict[str, Any], kind: str) -> Message:
+    params = members.get("params")
+    tool = tuple(label for label in mcp.tool_labels(spec, params) if label not in RESERVED)
+    labels = _call_labels((*tool, *labels_for(spec, members["method"])), kind)
+    message = Message(labels, lambda _: mcp.ToolCall(members, tool))
+    message.fault, message._name, message.quote = mcp.call_fault(params), mcp.tool_name(params), b""
+    return message
+
+
+def read_answer(spec: Spec, members: dict[str, Any], has_heads: bool | None) -> Message:
     result, is_error = members.get("result"), members.get("error") is not None
     if is_error:
-        is_valid = result is None or (is_lenient and result is False)
+        is_valid = result is None or (result is False and _is_lenient(spec))
     else:
-        is_valid = "id" in members and (may_be_empty or "result" in members)
+        is_valid = "id" in members and ("result" in members or has_heads or _is_lenient(spec))
     if not is_valid:
         kind = StrayLine if members.get("id") is None else FramingError
         raise kind("an answer has an id, and either a result or an error")
-    labels = ("Error",) if is_error else mcp.result_labels(result)
-    message = Message(labels, lambda _: Members(members, "method", _KEYS))
+    message: _ObjectMessage = _ObjectMessage()
+    message.labels, message._members = ("Error",) if is_error else ("Result",), members
     message.id, message.answers, message._given = read_id(members.get("id")), True, _NO_NAMES
-    if (
-        is_error and message.id == NULL
-    ):  # This is how a party says that it could not read a request.
+    if type(result) is dict:
+        message.labels = mcp.result_labels(result)
+        if "task" in result or "taskId" in result:
+            task, outcome = mcp.task_started(result), mcp.task_outcome(result)
+            message._news = CallNews(task=task, outcome=outcome)
+    elif is_error and message.id == NULL:  # So a party says that it could not read a request.
         message._news = ANSWERS_NOTHING
-    elif type(result) is dict and ("task" in result or "taskId" in result):
-        message._news = CallNews(task=mcp.task_started(result), outcome=mcp.task_outcome(result))
     return message

@@ -1,6 +1,7 @@
 """JSON from the wire. What two parsers could read differently is refused."""
 
 import json
+from json.scanner import make_scanner
 from typing import Any
 
 from pstwisted.monitor.message import FramingError
@@ -28,25 +29,30 @@ def _integer(digits: str) -> int:
     return int(digits)
 
 
-_DECODER = json.JSONDecoder(object_pairs_hook=_object, parse_constant=_no_constant)
-_CAREFUL = json.JSONDecoder(
-    object_pairs_hook=_object, parse_constant=_no_constant, parse_int=_integer
-)
+def _scanner(**hooks: Any) -> Any:
+    """It reads one value from a place in a text, and gives that and where it ends."""
+    decoder: Any = json.JSONDecoder(object_pairs_hook=_object, parse_constant=_no_constant, **hooks)
+    return make_scanner(decoder)
+
+
+_SCAN, _SCAN_CAREFULLY = _scanner(), _scanner(parse_int=_integer)
 
 
 def decode(data: bytes, what: str = "the line") -> Any:
     try:
         text = data.decode().strip(" \t\r\n")
-        value, end = (_CAREFUL if len(data) > MOST_DIGITS else _DECODER).raw_decode(text)
-        if end < len(text):
-            raise json.JSONDecodeError("more follows", text, end)
-        return value
+        value, end = (_SCAN_CAREFULLY if len(data) > MOST_DIGITS else _SCAN)(text, 0)
+        if end == len(text):
+            return value
+    except StopIteration as stop:
+        end = stop.value
     except RecursionError:
         raise FramingError(f"{what} is JSON that is nested too deeply") from None
     except UnicodeDecodeError as error:
         raise FramingError(f"{what} is not UTF-8, at byte {error.start + 1}") from None
     except json.JSONDecodeError as error:
-        raise FramingError(f"{what} is not JSON, at character {error.pos + 1}") from None
+        end = error.pos
+    raise FramingError(f"{what} is not JSON, at character {end + 1}")
 
 
 def _as_text(value: object) -> str:
