@@ -31,7 +31,7 @@ _NAME = re.compile(rb"([A-Za-z][\w-]{0,40})([ \t]*):")
 class Head:
     """A head whose header lines are well formed, and agree on where its body ends."""
 
-    __slots__ = ("chunked", "expects_continue", "has_host", "length", "offers_upgrade", "text")
+    __slots__ = ("chunked", "expects_continue", "length", "offers_upgrade", "text")
 
     def __init__(
         self, text: bytes, is_response: bool, is_old: bool, usual: re.Match[bytes] | None = None
@@ -43,27 +43,26 @@ class Head:
         self.offers_upgrade = self.expects_continue = False
         if usual:
             host, length, chunked = usual.groups()
-            self.text, self.has_host, self.chunked = text, host is not None, chunked is not None
+            self.text, self.chunked = text, chunked is not None
             self.length = None if length is None else int(length)
         else:
-            self.text, self.has_host, self.chunked = _checked(text, is_response), False, False
-            self.length = None
-            self._read_framing(is_response, is_old)
-        if self.chunked and self.length is not None:
-            raise FramingError("both Transfer-Encoding and Content-Length give the length")
-        if self.chunked and is_old:
+            self.text, self.chunked, self.length = _checked(text, is_response), False, None
+            host = self._read_framing(is_response, is_old)
+        if is_old and self.chunked:
             raise FramingError("HTTP/1.0 has no Transfer-Encoding header")
-        if not (is_response or is_old or self.has_host):
+        if not (is_response or host or is_old):
             raise FramingError("the Host header is missing")
 
-    def _read_framing(self, is_response: bool, is_old: bool) -> None:
+    def _read_framing(self, is_response: bool, is_old: bool) -> bool:
+        """The result says that there is a Host header."""
+        has_host = False
         for name, value in _FRAMING.findall(self.text.lower()):
             if name == b"content-length":
                 self._read_length(value)
             elif name == b"host":
-                if self.has_host and not is_response:
+                if has_host and not is_response:
                     raise FramingError("the Host header is repeated")
-                self.has_host = True
+                has_host = True
             elif name == b"transfer-encoding":
                 if self.chunked or value.strip() != b"chunked":
                     raise FramingError("the Transfer-Encoding header names more than chunked")
@@ -72,6 +71,9 @@ class Head:
                 self.offers_upgrade = True
             elif b"100-continue" in value:
                 self.expects_continue = not is_old
+        if self.chunked and self.length is not None:
+            raise FramingError("both Transfer-Encoding and Content-Length give the length")
+        return has_host
 
     def _read_length(self, value: bytes) -> None:
         for number in map(bytes.strip, value.split(b",")):

@@ -117,27 +117,27 @@ class HTTPManager(ConnectionManager):
         cls._wants_every_line = cls.lineReceived is not HTTPManager.lineReceived
 
     def lineReceived(self, line: bytes) -> None:
-        if not self._in_head:
-            if not line:
+        is_request, usual = self.party == "client", None
+        if self._in_head:
+            if line:
                 return
+            self._in_head = False
+        elif not line:
+            return
+        else:
             self._owed = True
-            if self.party == "client":
+            if is_request:
                 self._request = None
                 self._request = Request(line)
             else:
                 self._status = STATUS_LINE.fullmatch(line)
                 if self._status is None:
                     raise FramingError("a response starts with HTTP/1.1 or HTTP/1.0, and a status")
-            usual = None if self._wants_every_line else self._message_reader.skip(USUAL_LINES)
-            if usual is None:
+            if self._wants_every_line or not (usual := self._message_reader.skip(USUAL_LINES)):
                 self._in_head = True
                 return
-        elif line:
-            return
-        else:
-            self._in_head, usual = False, None
         head = self._message_reader.parsed_so_far().lstrip(b"\r\n")
-        if self.party == "client":
+        if is_request:
             self._deliver_request(head, usual)
         else:
             self._deliver_response(head, usual)
@@ -170,26 +170,27 @@ class HTTPManager(ConnectionManager):
         request = self._request if self._asked else None
         method, status = request.method if request else b"GET", int(self._status[2])
         head = self._response_head = Head(text, True, self._status[1] == b"0", usual)
-        if status == 101 and not (request and request.head and request.head.offers_upgrade):
-            raise FramingError("a 101 answers a request with no Upgrade header")
-        tunnel = method == b"CONNECT" and status // 100 == 2
+        is_switch = status == 101 or (method == b"CONNECT" and status // 100 == 2)
         body: Body | None
-        if status < 200 or tunnel:
+        if status < 200 or is_switch:
+            if status == 101 and not (request and request.head and request.head.offers_upgrade):
+                raise FramingError("a 101 answers a request with no Upgrade header")
             body = None
         elif status in (204, 304) or method == b"HEAD":
             body = CountedBody(0)
-        elif head.chunked:
-            body = ChunkedBody()
+        elif head.length is not None:
+            body = CountedBody(head.length)
         else:
-            body = BodyUntilClose() if head.length is None else CountedBody(head.length)
+            body = ChunkedBody() if head.chunked else BodyUntilClose()
         payload = partial(response_payload, head, status, self.limits.max_body)
         message = self.deliver(_STATUS_LABELS[status], payload, body=body)
         message._given = _OF_RESPONSE
         if request is None and status >= 400:
             message.farewell = True
-        if tunnel or status == 101:
+        if is_switch:
             message.switch = "upgrade"
-        self._asked &= status < 200
+        if status >= 200:
+            self._asked = False
 
     def _key_carried(self, key: Key) -> bytes | None:
         return (
