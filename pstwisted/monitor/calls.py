@@ -10,7 +10,7 @@ from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.monitor.exchanges import Exchange, Exchanges
 from pstwisted.monitor.leaving import Leaving
-from pstwisted.monitor.message import Message
+from pstwisted.monitor.message import LimitExceeded, Message
 from pstwisted.monitor.steps import UNJUDGED, Step
 from pstwisted.monitor.traits import Reply
 from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
@@ -28,9 +28,8 @@ class Calls(Leaving):
         return self.state if exchange.before or not exchange.state else exchange.state
 
     def _as_answer(self, party: Party, message: Message, exchange: Exchange) -> Step | None:
-        state, variables = exchange.state, exchange.variables
-        if exchange.before:
-            state, variables = self.state, self.variables
+        place = self if exchange.before else exchange
+        state = place.state
         step = self.policy.tables[party][state.id][message.labels] if state else UNJUDGED
         if step is None and self.allows_others:
             # A message that only has the id may be a request of the other party's own.
@@ -38,17 +37,17 @@ class Calls(Leaving):
         if exchange.is_slip:
             kind = self.traits.reply_kind
             step = UNJUDGED if not step or (kind and kind(message) is Reply.REFUSAL) else step
-        return step and step.within(exchange, variables)
+        return step and step.within(exchange, place.variables)
 
-    def _as_new(self, party: Party, message: Message, in_main: Step | None) -> Step | None:
+    def _as_new(self, party: Party, message: Message, step: Step | None) -> Step | None:
         """The step of a message that answers nothing, given the one that the main state has."""
-        step = in_main
         if not (step and step.branch):
             step = self._beside_main(party, message) or step
-            if step and step.branch and self._belongs_to_turn(party, message, step.branch):
+            if not (step and step.branch):
+                return step
+            if self._belongs_to_turn(party, message, step.branch):
                 return None
-        if step and step.branch:
-            self._check_request(party, message, step.branch, step.exchange)
+        self._check_request(party, message, step.branch, step.exchange)
         return step
 
     def _belongs_to_turn(self, party: Party, message: Message, beside: Branch) -> bool:
@@ -75,24 +74,24 @@ class Calls(Leaving):
     def _check_request(
         self, party: Party, message: Message, branch: Branch, exchange: Exchange | None
     ) -> None:
-        exchanges = self.exchanges
-        assert exchanges
         if message.id is not None:
             self._check_id(party, message)
         elif self.traits.answer_labels and not exchange and self._is_answer(branch.next, party):
-            if exchanges.holder is None:
+            if self._open_exchanges.holder is None:
                 raise Breach("label", "it has no id, but the spec gives it an answer")
         elif exchange and exchange.state in self.policy.spec.anytime and not self._ends(branch):
-            exchanges.require_room(party)
+            self._check_id(party, message)
 
     def _check_id(self, party: Party, request: Message) -> None:
+        """There must be room for one more exchange, and the request's id, if any, must be free."""
         exchanges, key = self.exchanges, (party, request.id)
         assert exchanges
         if key in exchanges.pending:
             raise Breach("label", "its id is that of a request which still awaits its answer")
         if key in exchanges.cancelled:
             raise Breach("label", "its id is that of a cancelled request, which may be answered")
-        exchanges.require_room(party)
+        if len(exchanges.pending) + len(exchanges.unpaired) >= exchanges.most:
+            raise LimitExceeded(party, "max-pending")
 
     def _is_answer(self, state: State, requester: Party) -> bool:
         """Whether all that can come in that state is an answer to the requester."""

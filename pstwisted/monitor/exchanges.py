@@ -15,7 +15,7 @@ from typing import TypeAlias
 from pstwisted.language.automaton import State
 from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.monitor.clocks import Stamp
-from pstwisted.monitor.message import LimitExceeded, Message
+from pstwisted.monitor.message import Message
 from pstwisted.monitor.variables import NO_VARIABLES, Variables
 
 #: The party that sent a request, and its id. Each party has its own ids.
@@ -49,7 +49,7 @@ class Exchange:
 
 class Exchanges:
     def __init__(self, most: int) -> None:
-        self._most = most
+        self.most = most
         self.pending: dict[Key, Exchange] = {}
         #: Those of ``anytime`` that wait for a message with no id, the oldest first.
         self.unpaired: list[Exchange] = []
@@ -74,10 +74,6 @@ class Exchanges:
             return OTHER_PARTY[requester]
         state = self.unpaired[0].state if self.unpaired else None
         return state.sender(role) if state else None
-
-    def require_room(self, party: Party) -> None:
-        if len(self.pending) + len(self.unpaired) >= self._most:
-            raise LimitExceeded(party, "max-pending")
 
     def add(self, exchange: Exchange, key: Key | None) -> None:
         exchange.key = key
