@@ -196,6 +196,7 @@ class JSONRPCManager(ConnectionManager):
                 if task is not None and message.label != "Error":
                     outcome = mcp.outcome(task, message.labels, message.payload)
                     message._news = CallNews(outcome=outcome)
+        message.quote = b""
         if not _USUAL_KEYS.issuperset(members):
             message.fault = message.fault or in_another_case(members, KEYS)
         return message

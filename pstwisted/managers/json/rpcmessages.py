@@ -36,7 +36,6 @@ _PARAMS_TYPES = (dict, list, type(None))
 class _ObjectMessage(Message):
     """Its payload is lazy, and is the object's members. Its maker sets those and its labels."""
 
-    quote = b""
     _members: dict[str, Any]
     __init__ = object.__init__
 
@@ -117,7 +116,7 @@ def _tool_call(spec: Spec, members: dict[str, Any], kind: str) -> Message:
     tool = tuple(label for label in mcp.tool_labels(spec, params) if label not in RESERVED)
     labels = _call_labels((*tool, *labels_for(spec, members["method"])), kind)
     message = Message(labels, lambda _: mcp.ToolCall(members, tool))
-    message.fault, message._name, message.quote = mcp.call_fault(params), mcp.tool_name(params), b""
+    message.fault, message._name = mcp.call_fault(params), mcp.tool_name(params)
     return message
 
 
