@@ -23,6 +23,7 @@ from zope.interface import Interface, implementer
 from pstwisted.language.automaton import Spec
 from pstwisted.language.directives import Party
 from pstwisted.managers.reader import Reader
+from pstwisted.monitor.attributes import reserve_attributes
 from pstwisted.monitor.cursor import Cursor
 from pstwisted.monitor.keys import Key
 from pstwisted.monitor.limits import Ending, Limits
@@ -84,6 +85,7 @@ class ConnectionManager(LineReceiver):
         return self
 
     def __init_subclass__(cls) -> None:
+        reserve_attributes(cls)
         if "refusal" in vars(cls) and not cls._traits.on_channels:
             cls._traits = replace(cls._traits, refuses=True)
 

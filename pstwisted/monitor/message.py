@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from pstwisted.language.automaton import Branch
 from pstwisted.language.sorts import to_wire
+from pstwisted.monitor.attributes import reserve_attributes
 
 #: Text to split on spaces, values by position, or values by name. Values that are ``bytes`` are
 #: text from the wire, and are parsed as the spec's sort. None says that nothing is known.
@@ -206,6 +207,7 @@ class CallNews:
     because: str = "lost"
 
 
+@reserve_attributes
 class Message:
     """What one party sent. It takes the first of its ``labels`` that the state allows.
 
@@ -283,6 +285,7 @@ class Message:
         return f"<Message {self.label}>"
 
 
+@reserve_attributes
 class TextMessage(Message):
     """A message whose payload is lazy text by position. Its maker sets its labels and payload."""
 

@@ -11,6 +11,7 @@ from typing import Any
 from pstwisted.language.automaton import Spec
 from pstwisted.managers.json import mcp
 from pstwisted.managers.json.fields import Members, labels_for
+from pstwisted.monitor.attributes import reserve_attributes
 from pstwisted.monitor.message import (
     ANSWERS_NOTHING,
     CallNews,
@@ -33,6 +34,7 @@ _OF_REQUEST, _NO_NAMES = frozenset({"method"}), frozenset[str]()
 _PARAMS_TYPES = (dict, list, type(None))
 
 
+@reserve_attributes
 class _ObjectMessage(Message):
     """Its payload is lazy, and is the object's members. Its maker sets those and its labels."""
 
