@@ -51,6 +51,7 @@ PARTS = {
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (default: all)")
 parser.add_argument("--scale", type=float, default=1, help="multiplies the amount of traffic")
+parser.add_argument("--rounds", type=int, default=15, help="of throughput and protocols (15)")
 parser.add_argument("--plot", default="latency.png", metavar="FILE", help="(default latency.png)")
 parser.add_argument(
     "--beside",

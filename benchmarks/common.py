@@ -71,13 +71,24 @@ def chosen(rows, settings):
     return [(title, row) for title, row in rows.items() if any(t in title.lower() for t in texts)]
 
 
+class Median(float):
+    def __new__(cls, rounds):
+        self = super().__new__(cls, median(rounds))
+        self.rounds = rounds
+        return self
+
+    def over(self, other):
+        """The median of the ratios within each round, which a drifting machine upsets least."""
+        return median(ours / theirs for ours, theirs in zip(self.rounds, other.rounds, strict=True))
+
+
 def medians(cases, measure, rounds):
     """Each case's median, by its key, over rounds that take the cases in shuffled order."""
     results = {key: [] for key in cases}
     for _ in range(rounds):
         for key in sample(list(cases), len(cases)):
             results[key].append(measure(cases[key]))
-    return {key: median(values) for key, values in results.items()}
+    return {key: Median(values) for key, values in results.items()}
 
 
 def rates_through(peers, monitors, builds, upstream, measure, rounds):
@@ -107,7 +118,7 @@ def print_rates(heading, rows, ratios):
             [
                 title,
                 *(f"{rates[name]:,.0f}" if name in rates else "" for name in names),
-                *(f"{rates[a] / rates[b]:.2f}" if b in rates else "" for a, b in ratios),
+                *(f"{rates[a].over(rates[b]):.2f}" if b in rates else "" for a, b in ratios),
             ]
             for title, rates in rows.items()
         ),

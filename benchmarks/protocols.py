@@ -1,6 +1,6 @@
 """Exchanges a second, at 50 connections
 
-Medians of five rounds in shuffled order.
+Medians of the rounds, each in shuffled order.
 """
 
 import re
@@ -15,12 +15,12 @@ from tests.support.certificates import certificates
 from tests.support.processes import HOST, Process, succeed
 from tests.support.servers import HAProxy, Nginx
 
-ROUNDS, SECONDS = 5, 2
+SECONDS = 2
 _PINGPONG = Path(__file__).with_name("pingpong.py")
 
 
 def seconds(scale):
-    return max(0.5, SECONDS * scale)
+    return max(0.25, SECONDS * scale)
 
 
 def wrk(port, scale, *flags, scheme="http"):
@@ -38,7 +38,7 @@ def wrk(port, scale, *flags, scheme="http"):
 
 def compare(settings, peers, upstream, measure, *arguments):
     monitors = {mode: [*arguments, "--on-violation", mode] for mode in ("block", "observe")}
-    return rates_through(peers, monitors, settings.builds, upstream, measure, ROUNDS)
+    return rates_through(peers, monitors, settings.builds, upstream, measure, settings.rounds)
 
 
 def http(settings):

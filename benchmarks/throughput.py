@@ -1,6 +1,6 @@
 """Throughput to smtp-sink
 
-Medians of seven rounds in shuffled order.
+Medians of the rounds, each in shuffled order.
 """
 
 import socketserver
@@ -20,7 +20,6 @@ from benchmarks.common import (
 from tests.support.servers import HAProxy, SmtpSink
 from tests.support.sockets import ThreadedServer, connect
 
-ROUNDS = 7
 #: About a megabyte of prose: lines of 78 bytes, with full stops.
 TEXT = b"Some words of a long mail. It has full stops. It goes on and on, and so on..\r\n" * 12_821
 
@@ -77,7 +76,7 @@ def run(settings):
         with serve() as server:
             measure = partial(rate, scale=settings.scale)
             rows[title] = rates_through(
-                PEERS, MONITORS, settings.builds, server.port, measure, ROUNDS
+                PEERS, MONITORS, settings.builds, server.port, measure, settings.rounds
             )
     ratios = [("pstmonitor", "portforward"), ("pstmonitor", "HAProxy"), ("--record", "pstmonitor")]
     print_rates("measure", rows, ratios)
