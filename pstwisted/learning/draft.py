@@ -24,6 +24,7 @@ from pstwisted.learning.quality import remarks
 from pstwisted.learning.refit import refit
 from pstwisted.learning.runs import join_repeats
 from pstwisted.learning.shapes import Shape
+from pstwisted.learning.swaps import allow_swaps
 from pstwisted.learning.tree import (
     STOP,
     Sample,
@@ -32,7 +33,7 @@ from pstwisted.learning.tree import (
     sender,
     stops_follow_a_rule,
 )
-from pstwisted.learning.validation import Learner, Trial, best_trial, distinct
+from pstwisted.learning.validation import Learner, Trial, best_draft, distinct
 from pstwisted.learning.web import left_out, open_answers, with_short_labels, without
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.http.openapi import METHODS
@@ -268,14 +269,12 @@ class Draft:
             )
             is_spread = is_http and self.key in (None, "connection")
             least = _HTTP_LENIENCY if is_spread else 0
-            root = learner.learn(main, least)
-            trial = best_trial(learner, main, least)
-            if trial.leniency != least:
-                root = learner.learn(main, trial.leniency)
+            root, trial = best_draft(learner, main, least)
             if not (waited_for := hasty & deciding_calls(root)):
                 break
             unordered = hasty if attempt else waited_for
-        return main, beside, join_repeats(root), trial
+        root = join_repeats(root)
+        return main, beside, allow_swaps(root) if trial.allows_swaps else root, trial
 
     def _sample(self, records: list[Record], may_end: bool) -> Sample:
         if not (records and may_end) or self.is_over_http:

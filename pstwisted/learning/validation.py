@@ -5,7 +5,7 @@ A lenient learner rejects fewer of them, but knows less about what comes next. T
 chosen has the least sum of the two: the square root of the share that is rejected, and the nats
 per message that it takes to predict the others. The root makes the last false alarms count most.
 Prediction says little about rare messages, so a draft that is nearly usable must also go on
-forbidding what it forbade.
+forbidding what it forbade. Swaps (see `swaps`) are allowed if they lower the same sum.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from math import ceil, log, sqrt
 from typing import NamedTuple
 
 from pstwisted.learning.merging import Node, simplify
+from pstwisted.learning.swaps import allow_swaps, missing_swaps
 from pstwisted.learning.tree import (
     STOP,
     Sample,
@@ -66,6 +67,7 @@ class Trial(NamedTuple):
     """How held-out conversations fared at one leniency."""
 
     leniency: float
+    allows_swaps: bool
     tried: int
     #: Those with a message that was not allowed.
     rejected: int
@@ -79,6 +81,10 @@ class Trial(NamedTuple):
     def cost(self) -> float:
         return sqrt(self.rejected / max(self.tried, 1)) + self.nats_per_message
 
+    @property
+    def needs_no_tuning(self) -> bool:
+        return self.tried < _ENOUGH or self.rejected <= _NEGLIGIBLE * self.tried
+
 
 def distinct(samples: Sequence[Sample]) -> list[Sample]:
     found: dict[object, Sample] = {}
@@ -89,12 +95,13 @@ def distinct(samples: Sequence[Sample]) -> list[Sample]:
     return [*found.values()]
 
 
-def best_trial(learner: Learner, samples: Sequence[Sample], least: float) -> Trial:
-    """``least`` is the leniency to start from."""
+def best_draft(learner: Learner, samples: Sequence[Sample], least: float) -> tuple[Node, Trial]:
+    """The states, with no swaps yet, and how they fared. ``least`` is the leniency to start at."""
+    root = learner.learn(samples, least)
     folds = _folds([sample for sample in samples if sample.records])
     best = strictest = _try(learner, folds, least)
     for leniency in (each for each in _LENIENCIES if each > least):
-        if best.tried < _ENOUGH or best.rejected <= _NEGLIGIBLE * best.tried:
+        if best.needs_no_tuning:
             break
         trial = _try(learner, folds, leniency)
         if trial.nats_per_message > best.cost:  # More leniency would only predict worse.
@@ -103,7 +110,11 @@ def best_trial(learner: Learner, samples: Sequence[Sample], least: float) -> Tri
         if is_usable and trial.forbidden < _KEPT * strictest.forbidden:
             break
         best = min(best, trial, key=lambda each: each.cost)
-    return best
+    if best.leniency != least:
+        root = learner.learn(samples, best.leniency)
+    if not best.needs_no_tuning and missing_swaps(root):
+        best = min(best, _try(learner, folds, best.leniency, True), key=lambda each: each.cost)
+    return root, best
 
 
 def _folds(samples: list[Sample]) -> list[tuple[list[Sample], list[Sample]]]:
@@ -123,7 +134,10 @@ def _folds(samples: list[Sample]) -> list[tuple[list[Sample], list[Sample]]]:
 
 
 def _try(
-    learner: Learner, folds: list[tuple[list[Sample], list[Sample]]], leniency: float
+    learner: Learner,
+    folds: list[tuple[list[Sample], list[Sample]]],
+    leniency: float,
+    allows_swaps: bool = False,
 ) -> Trial:
     tried = rejected = unfinished = messages = turns = forbidden = 0
     nats = 0.0
@@ -131,6 +145,8 @@ def _try(
         if tried >= _CONVINCING and not (rejected or (unfinished and learner.finds_stops)):
             break
         root = learner.learn(known, leniency)
+        if allows_swaps:
+            allow_swaps(root)
         labels = len({r.label for each in known for r in each.records if r.party == "client"})
         for records, times, has_stopped in held_out:
             tried, node = tried + times, root
@@ -141,7 +157,8 @@ def _try(
                     turns += times
                     forbidden += times * (labels - len(node.edges) + (STOP in node.edges))
                 if edge := node.edges.get(record.label):
-                    nats, messages = nats - times * log(edge[0] / node.total), messages + times
+                    share = (edge[0] or 0.5) / (node.total or 0.5)  # A swap has no traffic.
+                    nats, messages = nats - times * log(share), messages + times
                     node = edge[1].find()
                 elif learner.is_http and record.party == "server":
                     node = commonest(node)
@@ -150,6 +167,5 @@ def _try(
                     break
             else:
                 unfinished += times * (has_stopped and bool(node.edges) and STOP not in node.edges)
-    return Trial(
-        leniency, tried, rejected, unfinished, nats / max(messages, 1), forbidden / max(turns, 1)
-    )
+    averages = nats / max(messages, 1), forbidden / max(turns, 1)
+    return Trial(leniency, allows_swaps, tried, rejected, unfinished, *averages)

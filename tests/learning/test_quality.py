@@ -3,10 +3,12 @@
 import json
 import re
 from random import Random
+from unittest import mock
 
 from pstwisted import parse_spec
 from tests.support.base import Case, pstmonitor
 from tests.support.captures import connection, dialogue, pcap
+from tests.support.learning import state_after
 
 JOBS = ["Open Write Close", "Open Write Write Close", "Open Write Close Sync"] * 40
 
@@ -72,6 +74,29 @@ class Drafts(Case):
     def test_a_state_is_named_only_after_the_message_that_leads_to_it(self):
         spec = parse_spec(pstmonitor("learn", self.sessions(["A C", "A D", "B C", "B D"] * 20)).out)
         assert {branch.next.name for branch in spec.entry.branches} == {"ClientTurn"}
+
+    def test_messages_from_tasks_that_run_side_by_side_may_swap(self):
+        random = Random(0)
+
+        def job():
+            tasks, said = [["A1", "A2", "A3"], ["B1", "B2", "B3"], ["C1", "C2"]], []
+            while tasks := [task for task in tasks if task]:
+                said.append(random.choices(tasks, [6, 1, 1][: len(tasks)])[0].pop(0))
+            return ["Open", *said, "Close"]
+
+        known, later = [job() for _ in range(80)], [job() for _ in range(300)]
+        traffic = self.sessions(map(" ".join, known))
+        draft = pstmonitor("learn", traffic).out
+        with mock.patch("pstwisted.learning.validation.missing_swaps", return_value=[]):
+            unswapped = pstmonitor("learn", traffic).out
+        rejected = [
+            sum(state_after(spec, labels) is None for labels in later)
+            for spec in map(parse_spec, (draft, unswapped))
+        ]
+        assert rejected[0] < rejected[1], rejected
+        assert self.status(draft, traffic) == 0
+        for wrong in ("Open A2 A1", "Open B2 B1", "A1 Open"):
+            assert state_after(parse_spec(draft), wrong.split()) is None
 
     def test_a_draft_of_a_site(self):
         page = "shop.test/" + "/".join(["department"] * 9) + "/shoes"
