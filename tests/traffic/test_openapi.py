@@ -1,7 +1,11 @@
 import json
 
+import yaml
+
 from pstwisted import HTTPManager, InputError
 from pstwisted.language.loader import no_spec
+from pstwisted.language.source import Source
+from pstwisted.managers.http.documents import Documents
 from tests.support.base import Case
 
 HEAD = "openapi: 3.0.0\n"
@@ -36,6 +40,29 @@ class OpenApi(Case):
         ):
             with self.assertRaisesRegex(InputError, words):
                 self.taken(f"{HEAD}{aliases}paths:\n  /a:\n    get: {operation}")
+
+    def test_yaml_has_the_values_that_pyyaml_gives(self):
+        for text in (
+            "",
+            "a: [1, {b: ~, c: []}, {}]\nd: !!binary 2024-01-01\na: again\ne:\nf: |\n  x\n",
+            "a: &a {b: &b [&c x]}\nc: {<<: [*a], *c : *b}",
+            "- " * 200 + "x",
+        ):
+            assert Documents(Source("a", text)).root == yaml.load(text, yaml.BaseLoader)
+        root = Documents(Source("a", "a: &a [x]\nb: *a")).root
+        assert root["a"] is root["b"]
+
+    def test_bad_yaml_names_the_place(self):
+        for text, words in (
+            ("a: *gone", "2:4: .* undefined alias"),
+            ("a: &a [*a]", "2:4: .* recursive"),
+            ("a: &a [&a x]", "2:8: .* second occurrence"),
+            ("[a]: b", "2:1: .* unhashable key"),
+            ("---\na: b", "2:1: .* another document"),
+            ("a: " + "[" * 5000 + "]" * 5000, "nested too deeply"),
+        ):
+            with self.assertRaisesRegex(InputError, words):
+                self.taken(HEAD + text)
 
     def test_variables_that_span_segments(self):
         paths = {

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
@@ -13,6 +14,8 @@ from pstwisted.textfiles import read_text, with_plain_spaces
 
 #: Characters in one file of routes.
 LONGEST_DOCUMENT = 128 * 1024 * 1024
+#: Levels of nesting in YAML. The time that libyaml takes grows with their square.
+_DEEPEST = 500
 _URL = re.compile(r"[A-Za-z][\w+.-]+:|[/\\]{2}")
 
 
@@ -82,14 +85,54 @@ def _yaml(text: str) -> Any:
     import yaml
 
     if yaml.__with_libyaml__:
-        # The parser is in C. Its composer would overflow the stack on deep nesting.
-        loader: Any = type("Loader", (yaml.composer.Composer, yaml.CBaseLoader), {})
-        loader.__init__ = yaml.CBaseLoader.__init__
-        reader = loader(text)
-        reader.anchors = {}
         with suppress(yaml.YAMLError):  # The parser in Python takes more, and says more.
-            return reader.get_single_data()
+            return _built(yaml.CBaseLoader(text).get_event)
     return yaml.load(text, yaml.BaseLoader)
+
+
+def _built(next_event: Callable[[], Any]) -> Any:
+    """The value that libyaml's events describe. An alias shares its anchor's value.
+
+    PyYAML's own way makes a node of each value first, and in C it overflows on deep nesting.
+    """
+    import yaml
+
+    items: list[Any] = []
+    #: For each open collection: the items before it in its parent, and its anchor.
+    outer: list[tuple[list[Any], str | None]] = []
+    anchors: dict[str | None, Any] = {}
+    while (kind := type(event := next_event())) is not yaml.StreamEndEvent:
+        if kind is yaml.ScalarEvent:
+            value, anchor = event.value, event.anchor
+        elif kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
+            outer.append((items, event.anchor))
+            items = []
+            if len(outer) > _DEEPEST:
+                raise RecursionError
+            continue
+        elif kind is yaml.MappingEndEvent:
+            try:
+                value = dict(zip(items[::2], items[1::2], strict=True))
+            except TypeError:
+                raise yaml.YAMLError("a key is a collection") from None
+            items, anchor = outer.pop()
+        elif kind is yaml.SequenceEndEvent:
+            value = items
+            items, anchor = outer.pop()
+        elif kind is yaml.AliasEvent:
+            if event.anchor not in anchors:
+                raise yaml.YAMLError("an alias comes before the end of its anchor's value")
+            value, anchor = anchors[event.anchor], None
+        else:
+            continue
+        if anchor:
+            if anchor in anchors:
+                raise yaml.YAMLError("two anchors have one name")
+            anchors[anchor] = value
+        items.append(value)
+    if len(items) > 1:
+        raise yaml.YAMLError("there are several documents")
+    return items[0] if items else None
 
 
 def _load(source: Source) -> Any:
