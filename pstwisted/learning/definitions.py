@@ -13,7 +13,7 @@ LONGEST_NAME = 40
 
 
 def definitions(
-    root: Node, params: Callable[[Party, str], str], first: str, prefix: str, last: str
+    params: Callable[[Party, str], str], root: Node, first: str, prefix: str, last: str
 ) -> list[str]:
     """The root is called ``first``, other names start with ``prefix``, and leaves are ``last``."""
     names = _names(root, first, prefix)
@@ -23,8 +23,6 @@ def definitions(
         while label != STOP:
             mark = "!" if sender(node) == "client" else "?"
             steps.append(f"{mark}{label}({params(sender(node), label)})")
-            if not node.edges[label][0]:  # It was never seen, so it has no rate to check.
-                steps[-1] += "[*]"
             if target in names or not target.edges:
                 return ".".join([*steps, names.get(target, last)])
             node, ((label, _, target),) = target, target.children()
@@ -34,10 +32,28 @@ def definitions(
     for node, name in names.items():
         by_count = sorted(node.children(), key=lambda child: (child[0] == STOP, -child[1]))
         branches = [branch(node, label, target) for label, _, target in by_count]
-        opener = "+" if sender(node) == "client" else "&"
-        choice = opener + "{\n    " + ",\n    ".join(branches) + "\n}"
-        lines.append(f"{name} = {choice if len(branches) > 1 else branches[0]}")
+        lines.append(f"{name} = {choice(node, branches)}")
     return lines
+
+
+def choice(node: Node, lines: list[str]) -> str:
+    opener = "+" if sender(node) == "client" else "&"
+    return opener + "{\n    " + ",\n    ".join(lines) + "\n}" if len(lines) > 1 else lines[0]
+
+
+class Names:
+    """Makes the names of states distinct."""
+
+    def __init__(self, first: str) -> None:
+        self._taken, self._uses = {first}, Counter[str]()
+
+    def unused(self, stem: str, is_whole: bool = False) -> str:
+        name = stem = stem if is_whole else stem[:LONGEST_NAME]
+        while name in self._taken:
+            self._uses[stem] += 1
+            name = f"{stem}_{self._uses[stem] + 1}"
+        self._taken.add(name)
+        return name
 
 
 def _names(root: Node, first: str, prefix: str) -> dict[Node, str]:
@@ -52,25 +68,19 @@ def _names(root: Node, first: str, prefix: str) -> dict[Node, str]:
         labels = {label for node in nodes for _, label in arrivals[node]}
         return labels.pop() if len(labels) == 1 else ""
 
-    names, taken = {root: first}, {first}
-    uses: Counter[str] = Counter()
+    names, made = {root: first}, Names(first)
     for node in order[1:]:
         if [*node.edges] == [STOP] or len(node.edges) == len(arrivals[node]) == 1:
             continue
         sources = [source for source, _ in arrivals[node]]
         call = only_label(sources) if all(source.is_answer for source in sources) else ""
-        if words := _words(f"{call} {only_label([node])}"):
-            stem = f"{prefix or 'After'}{words}"[:LONGEST_NAME]
+        if said := words(f"{call} {only_label([node])}"):
+            stem = f"{prefix or 'After'}{said}"
         else:
             stem = prefix + ("Answer" if node.is_answer else f"{sender(node).title()}Turn")
-        name = stem
-        while name in taken:
-            uses[stem] += 1
-            name = f"{stem}_{uses[stem] + 1}"
-        names[node] = name
-        taken.add(name)
+        names[node] = made.unused(stem)
     return names
 
 
-def _words(text: str) -> str:
+def words(text: str) -> str:
     return "".join(word[0].upper() + word[1:] for word in re.findall("[A-Za-z0-9]+", text))

@@ -5,7 +5,7 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from pstwisted.errors import InputError
@@ -15,6 +15,7 @@ from pstwisted.language.grammar import NAME
 from pstwisted.language.labels import fold, written
 from pstwisted.language.loader import load_bundled, no_spec, parse_spec
 from pstwisted.language.sorts import TEXT_SORTS
+from pstwisted.learning.answers import http_definitions, without_stars
 from pstwisted.learning.definitions import definitions
 from pstwisted.learning.exact import has_own_label, is_quotable, needs_quotes
 from pstwisted.learning.merging import Node
@@ -34,7 +35,7 @@ from pstwisted.learning.tree import (
     stops_follow_a_rule,
 )
 from pstwisted.learning.validation import Learner, Trial, best_draft, distinct
-from pstwisted.learning.web import left_out, open_answers, with_short_labels, without
+from pstwisted.learning.web import left_out, with_short_labels, without
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.http.openapi import METHODS
 from pstwisted.managers.json.lines import JSONLinesManager
@@ -219,12 +220,10 @@ class Draft:
         if not (root.edges or beside):
             raise InputError(f"{self._path}: it holds no messages")
         last = "Start" if is_http or beside else "end"
-        params = self._params()
-        if is_http:
-            open_answers(root)
+        define = http_definitions if is_http else partial(definitions, self._params())
         is_complete = not (is_http or beside) and self._is_complete(main, root, trial)
         self.remarks = remarks(trial, is_complete)
-        defined = definitions(root, params, "Start", "", last) if root.edges else []
+        defined = define(root, "Start", "", last) if root.edges else []
         lines = [
             f"# A draft to rename and tighten. Conversations that it was learnt from: {len(main)}.",
             *(f"# {remark}" for remark in self.remarks),
@@ -245,9 +244,11 @@ class Draft:
                 lines.append(f"anytime {name}")
                 # With no main conversation, the first of these is the entry too, and must go on.
                 last = "end" if defined else name
-                defined += definitions(tree, params, name, name, last)
+                defined += define(tree, name, name, last)
                 groups.append(exchanges)
-        return _fitted(parse_spec("\n".join([*lines, "", *defined]) + "\n"), groups, self._pools)
+        spec = parse_spec("\n".join([*lines, "", *defined]) + "\n")
+        text, thin = _fitted(spec, groups, self._pools)
+        return without_stars(text) if is_http else text, thin
 
     def _merged(self, is_http: bool) -> tuple[list[Sample], list[Exchange], Node, Trial]:
         """The main conversations, the small ones, the states of the first, and how good they are.
@@ -313,8 +314,6 @@ class Draft:
 
     def _params(self) -> Callable[[Party, str], str]:
         name = self._manager.protocol_name if self._manager else None
-        if name == "http":
-            return lambda party, label: ""
         if name == "line":
             return lambda party, label: self._shapes[party, label].as_words()
         if name in ("jsonl", "jsonrpc"):

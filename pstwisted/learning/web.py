@@ -1,13 +1,10 @@
-"""What sets a draft of HTTP apart: short labels, assets that are left out, and open answers."""
+"""What sets a draft of HTTP apart: short labels, and assets that are left out."""
 
 import re
 from collections import defaultdict
 from collections.abc import Container, Mapping, Sequence
 
 from pstwisted.learning.definitions import LONGEST_NAME
-from pstwisted.learning.merging import Node
-from pstwisted.learning.refit import MIN_COUNT, MIN_VISITS
-from pstwisted.learning.tree import commonest, sender, states
 from pstwisted.managers.http.openapi import unused_label
 from pstwisted.traffic.trace import Record
 
@@ -72,41 +69,3 @@ def without(records: list[Record], labels: Container[str]) -> list[Record]:
         if is_kept:
             kept.append(record)
     return kept
-
-
-def open_answers(root: Node) -> None:
-    """Allow every status. One that was not seen goes on as the commonest does.
-
-    Requests share a state for their answers, unless these decide what follows or have rates.
-    """
-    shared: dict[Node, Node] = {}
-
-    def state(node: Node) -> Node:
-        return node if node.edges else root
-
-    def opened(node: Node, usual: Node) -> Node:
-        for label in ("M2xx", "M3xx", "M4xx", "M5xx"):
-            node.edges.setdefault(label, (0, usual))
-        node.edges.setdefault("M1xx", (0, node))
-        return node
-
-    order = states(root)
-    usual = {node: state(commonest(node)) for node in order if sender(node) == "server"}
-    plain = set()
-    for node in usual:
-        targets = {state(target) for _, _, target in node.children()}
-        others = node.total - max(times for _, times, _ in node.children())
-        has_rates = node.total >= MIN_VISITS and others >= MIN_COUNT
-        if len(targets) == 1 and usual[node] not in usual and not has_rates:
-            plain.add(node)
-        else:  # After an interim answer, it is still the server's turn.
-            final = usual.get(usual[node], usual[node])
-            opened(node, root if final in usual else final)
-    for node in order:
-        for label, times, answer in [*node.children()] if sender(node) == "client" else ():
-            if answer in plain or not answer.edges:
-                target = usual.get(answer, root)
-                if target not in shared:
-                    shared[target] = opened(Node(("server", "")), target)
-                    shared[target].is_answer = True
-                node.edges[label] = times, shared[target]
