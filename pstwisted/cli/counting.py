@@ -1,13 +1,14 @@
 """Following recorded traffic through a spec, for ``learn`` and ``analyze``."""
 
 from argparse import Namespace
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 
 from pstwisted.cli.terminal import wait_for
 from pstwisted.cli.traffic import Traffic
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError
 from pstwisted.language.automaton import Spec
+from pstwisted.managers.registry import ManagerClass
 from pstwisted.monitor.policy import Judging
 from pstwisted.traffic.findings import Findings
 from pstwisted.traffic.replay import Replay, counting_policy
@@ -17,8 +18,14 @@ from pstwisted.traffic.trace import Record, first_message
 class Count:
     """``replay`` has the counts, and ``findings`` what the spec forbids."""
 
-    def __init__(self, settings: Namespace, spec: Spec, first: Record | None) -> None:
-        self.spec, self.managers = spec, flags.managers(settings, spec)
+    def __init__(
+        self,
+        settings: Namespace,
+        spec: Spec,
+        managers: Sequence[ManagerClass],
+        first: Record | None,
+    ) -> None:
+        self.spec, self.managers = spec, managers
         self.replay: Replay = Replay(
             spec,
             self.managers[0],
@@ -40,10 +47,14 @@ class Count:
 
 
 def count_records(
-    settings: Namespace, spec: Spec, records: Iterable[Record], cut: Container[str] = ()
+    settings: Namespace,
+    spec: Spec,
+    managers: Sequence[ManagerClass],
+    records: Iterable[Record],
+    cut: Container[str] = (),
 ) -> Count:
     first, records = first_message(records)
-    counted = Count(settings, spec, first)
+    counted = Count(settings, spec, managers, first)
     counted.replay.cut = cut
     wait_for(counted.replay.run(records))
     return counted
@@ -59,9 +70,13 @@ def count(
             kept.append(record)
         return record
 
+    managers = flags.managers(settings, spec)
     if traffic.is_trace:
-        return count_records(settings, spec, map(keep, traffic.records()), traffic.losses.sessions)
-    counted = Count(settings, spec, None)
+        records = map(keep, traffic.records(managers[0]))
+        counted = count_records(settings, spec, managers, records, traffic.losses.sessions)
+        traffic.note_omissions()
+        return counted
+    counted = Count(settings, spec, managers, None)
     replay = counted.replay
     replay.cut = traffic.losses.sessions
     given, judging = flags.judging(settings), Judging(role=replay.policy.role)

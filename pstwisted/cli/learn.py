@@ -96,7 +96,7 @@ def _write_in(settings: Namespace, counted: Count, records: list[Record]) -> Cou
         for finding, amendment in found:
             if amendment:
                 note(f"written in ({finding.count:,} seen): {str(amendment).removeprefix('add ')}")
-        counted = count_records(settings, amender.written_in(amendments), records)
+        counted = count_records(settings, amender.written_in(amendments), counted.managers, records)
     return counted
 
 
@@ -121,6 +121,7 @@ def _draft(settings: Namespace) -> tuple[str, int]:
                 settings, source, policy, managers[0] if is_named else None, draft.endings
             ):
                 draft.add(record)
+            source.note_omissions()
         else:
             suggests = issubclass(managers[0], HTTPManager) and not settings.conversation
             _play(source, policy, managers, draft, hosts, issued if suggests else None)
@@ -208,7 +209,7 @@ def _regrouped(
     """
 
     def messages() -> Iterator[Record]:
-        for record in source.records():
+        for record in source.records(named or HTTPManager):
             if record.is_closing:
                 endings[record.session] = record.fields["ended"]
             else:

@@ -70,7 +70,7 @@ def run(settings: Namespace) -> int:
         shows_all = settings.all or source.is_pipe
         judged, start = _prepare(settings, spec, managers, source)
         summary = Summary(
-            judged.policy, managers[0], source.path, lambda: judged.line, settings.strict
+            judged.policy, managers[0], source.place, lambda: judged.line, settings.strict
         )
         findings = summary.findings
         judged.on_unjudged = findings.follow
@@ -108,7 +108,7 @@ def _prepare(
         return playback, lambda: source.play(playback)
     if settings.record:
         raise InputError(f"{source.path} is a trace already; --record is for a capture or HAR file")
-    first, records = first_message(source.records())
+    first, records = first_message(source.records(managers[0]))
     replay = Replay(
         spec,
         managers[0],

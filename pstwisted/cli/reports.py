@@ -84,7 +84,7 @@ def _cases(summary: Summary, output: list[str]) -> Iterator[Case]:
     """One fails if and only if the run does. Names hold no counts, so they last between runs."""
 
     def seen(count: int, line: int, example: Event) -> str:
-        where = f"{summary.path}:{line}, " if summary.path else ""
+        where = f"{summary.place(line)}, " if summary.place else ""
         return f"{plural(count, 'time')}, first in {where}conversation {example.session}"
 
     findings, spec = summary.findings, summary.policy.spec

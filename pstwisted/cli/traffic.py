@@ -123,10 +123,10 @@ class Traffic:
         self._unrouted = Unrouted()
         self._pieces = self._read_pieces()
 
-    def records(self) -> Iterator[Record]:
-        """Those of a trace, with its closing lines."""
+    def records(self, manager: ManagerClass) -> Iterator[Record]:
+        """Those of a trace, with its closing lines. The client's manager has any routes."""
         longest = self._settings.max_line or MAX_LINE
-        return self._series.records(note, longest)
+        return self._unrouted.among(self._series.records(note, longest), manager)
 
     def placed(self, line: str) -> str:
         """A line of a report, whose leading place names the one file that it is in."""
@@ -218,6 +218,9 @@ class Traffic:
         playback.bus.recorders.append(record)
         playback.bus.observers.append(observe)
         self.play(playback, watch)
+        self.note_omissions()
+
+    def note_omissions(self) -> None:
         for line in self.omissions():
             note(line)
 

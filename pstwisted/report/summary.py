@@ -29,17 +29,17 @@ class Warned:
 
 
 class Summary:
-    """``path`` and ``line`` say where recorded traffic is being read. Live traffic has neither."""
+    """In recorded traffic, ``line`` is being read, and ``place`` names a line and its file."""
 
     def __init__(
         self,
         policy: Policy,
         manager: ManagerClass,
-        path: str | None = None,
+        place: Callable[[int], str] | None = None,
         line: Callable[[], int] = lambda: 0,
         strict: bool = False,
     ) -> None:
-        self.policy, self.manager, self.path, self._line = policy, manager, path, line
+        self.policy, self.manager, self.place, self._line = policy, manager, place, line
         #: Whether a warning or a gap fails the run.
         self.strict = strict
         self.findings = Findings(line)

@@ -167,6 +167,8 @@ class Rotated(Case):
         paths = self.rotated(EARLY_DATA)
         for flags in ([], ["--all"]):
             assert "cap3:1: " in pstmonitor("replay", "smtp", *paths, *flags).out
+        report = pstmonitor("replay", "smtp", *paths, "--junit", "-").out
+        assert f"first in {self.directory / 'cap3'}:1, conversation" in report
 
     def test_traces(self):
         trace = self.directory / "trace"

@@ -191,6 +191,26 @@ class Apis(Case):
         ask(rig.open(), *SHOPPING[0])
         assert "give them with --routes" in pstmonitor("learn", self.trace(rig.records)).err
 
+    def test_requests_in_a_trace_that_take_no_route_are_counted(self):
+        routes = self.file("a.routes", "GET /a A\n")
+        text = "protocol http\nroute GET /a A\nS = +{ !A().?M200().S, !Other().?M200().S }"
+        spec = self.file("s.pst", text)
+        for rig, first in (
+            (Rig("http"), "GET /b"),
+            (Rig("U = end", protocol="http"), "GET /b"),
+            (Rig(text), "Get, with no path recorded"),
+        ):
+            link = rig.open()
+            for path in ("/a", "/b?x=1", "/a", "/c"):
+                ask(link, "GET", path)
+            link.client(b"no request\r\n\r\n")
+            trace = self.trace(rig.records)
+            said = f"no route: 2 requests, of which the first is {first}\n"
+            assert said in pstmonitor("replay", spec, trace).out
+            assert said in pstmonitor("learn", trace, "--spec", spec).err
+            assert said in pstmonitor("learn", trace, "--routes", routes).err
+            assert "no route" not in pstmonitor("replay", "http", trace).out
+
     def test_a_fitted_spec_finds_its_routes_from_another_directory(self):
         har, fitted = self.har([entry(*each) for each in SHOPPING]), self.directory / "f.pst"
         pstmonitor("learn", har, "--spec", EXAMPLES / "shop.pst", "-o", fitted)
