@@ -18,7 +18,7 @@ def http_definitions(root: Node, first: str, prefix: str, last: str) -> list[str
     shared = _open_answers(root)
     names = _names(root, first, prefix, shared)
     targets = names | {root: last}
-    lines, foot = [], []
+    lines, foot = list[str](), list[str]()
     for node, name in names.items():
         mark = "!" if sender(node) == "client" else "?"
         seen, unseen = [], []
@@ -32,7 +32,7 @@ def http_definitions(root: Node, first: str, prefix: str, last: str) -> list[str
         else:
             branches = [*seen, ", ".join(unseen)] if unseen else seen
             lines.append(f"{name} = {choice(node, branches)}")
-    if len(foot) > 1:
+    if _is_ordered(root, shared):
         lines += ["", "# Each of these takes any answer, and goes on to the state in its name."]
     return lines + foot
 
@@ -40,6 +40,10 @@ def http_definitions(root: Node, first: str, prefix: str, last: str) -> list[str
 def without_stars(fitted: str) -> str:
     """A branch with no bracket is unchecked too."""
     return fitted.replace(_UNSEEN, "().")
+
+
+def _is_ordered(root: Node, shared: dict[Node, Node]) -> bool:
+    return any(target is not root for target in shared.values())
 
 
 def _is_interim(label: str) -> bool:
@@ -152,7 +156,8 @@ def _names(root: Node, first: str, prefix: str, shared: dict[Node, Node]) -> dic
         else:
             stem = "ClientTurn" if node in reached_without(latest[node]) else f"After{request}"
         names[node] = made.unused(prefix + stem)
+    is_ordered = _is_ordered(root, shared)
     for node in (node for node in order if node in shared):
-        stem = f"Then{names[shared[node]]}" if len(shared) > 1 else f"{prefix}AnyAnswer"
+        stem = f"Then{names[shared[node]]}" if is_ordered else f"{prefix}AnyAnswer"
         names[node] = made.unused(stem, is_whole=True)
     return names

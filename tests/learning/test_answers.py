@@ -39,6 +39,11 @@ class Answers(Case):
         later = visit(0, ("/a", 304), ("/b", 100, 200), ("/b", 301), ("/a", 500))
         assert self.blamed(draft, later) == []
 
+    def test_a_lone_line_of_answers_names_the_state_that_follows(self):
+        steps = ("/login", 200), *[("/a", 200)] * 5
+        visits = [each for number in range(40) for each in visit(number, *steps[: 2 + number % 5])]
+        assert "Start = !PostLogin().ThenAfterPostLogin" in self.draft(visits, conversation=KEY)
+
     def test_any_status_may_follow_an_interim_one(self):
         for statuses in ((100, 404), (100,)):
             draft = self.draft(visit(0, ("/a", *statuses)))
