@@ -30,6 +30,8 @@ from pstwisted.transport.polling import collect_less_often, use_lean_polling
 from pstwisted.transport.systemd import notify
 
 _log = Logger(namespace="pstmonitor")
+#: Seconds in which a worker answers, unless it is overloaded.
+_WORKERS_ANSWER = 0.2
 
 
 class Deployment:
@@ -106,6 +108,8 @@ class Deployment:
             self._parts += [*self._assembly.services, self._supervisor]
             self._serving: Supervisor | Listening = self._supervisor
             self._reloader.tell_workers = self._supervisor.tell_all
+            if self._reporting.board:
+                self._reporting.board.ask_for = self._ask_for_transcript
             return
         if settings.state:
             self._parts.append(self._assembly.keep_state())
@@ -113,6 +117,10 @@ class Deployment:
         self._parts += self._assembly.services
         self._serving = Listening(reactor, self.port, self.factory, settings.grace)
         self._parts.append(self._serving)
+
+    def _ask_for_transcript(self, session: str) -> Deferred[None]:
+        self._reloader.tell_workers("transcript", session)
+        return deferLater(self._reactor, _WORKERS_ANSWER)
 
     def _add_watching(self) -> None:
         health, metrics = self._reporting.health, self._reporting.metrics
@@ -161,6 +169,8 @@ class Deployment:
             _log.emit(level, "worker {pid}: {text}", pid=worker, text=value[1])
         elif kind == "reading" and self._reporting.board:
             self._reporting.board.readings[worker] = value
+        elif kind == "transcript" and self._reporting.board:
+            self._reporting.board.archive.keep(*value)
         elif kind == "gone" and self._reporting.board:
             self._reporting.board.retire(worker)
 

@@ -18,6 +18,7 @@ from pstwisted.report.gauges import Gauges
 from pstwisted.report.health import Health
 from pstwisted.report.log import EventLog
 from pstwisted.report.outputs import Outputs
+from pstwisted.report.transcripts import Transcriber
 from pstwisted.report.webhook import Webhook
 from pstwisted.transport.addresses import is_loopback, listen, show_address
 
@@ -86,6 +87,7 @@ class Reporting(Service):
         if about["workers"] == 1:
             gauges = Gauges(factory, now)
             board.refresh = lambda: board.readings.update({0: gauges.read()})
+            board.ask_for = Transcriber(factory.bus, board.archive.keep).ask
         factory.subscribe(self.health)
         self.metrics = Metrics(board)
         pages = Pages(board, self.health, self.metrics.render)

@@ -29,6 +29,7 @@ from pstwisted.proxy.networks import Networks
 from pstwisted.report.files import TRACE
 from pstwisted.report.gauges import Gauges
 from pstwisted.report.outputs import Outputs
+from pstwisted.report.transcripts import Transcriber
 from pstwisted.transport.inherited import adopt
 from pstwisted.transport.leantcp import accept_leanly
 from pstwisted.transport.polling import collect_less_often, use_lean_polling
@@ -52,6 +53,7 @@ class _Worker(Protocol, Service):
         self._dropped: Counter[str] = Counter()
         self._gaps: dict[str, Gaps] = {}
         self._gauges: Gauges | None = None
+        self._transcriber: Transcriber | None = None
         self._listening: Listening | None = None
         self._closed: Deferred[None] = Deferred()
 
@@ -70,6 +72,8 @@ class _Worker(Protocol, Service):
                     self._assembly.reload(compile_spec(source, settings.max_nesting), settings)
                     self._assembly.factory.enforcer.exempt(exempt, lifts=False)
                     self._listening.grace = settings.grace
+                elif order == "transcript" and self._transcriber:
+                    self._transcriber.ask(value)
                 elif order == "confirm":
                     self.tell("log", ("info", "has followed SIGHUP"))
             except InputError as error:
@@ -89,6 +93,9 @@ class _Worker(Protocol, Service):
         Outputs(self._append, None, settings.record, settings.csv).listen_to(factory.bus)
         if settings.web:
             self._gauges = Gauges(factory, reactor.seconds)
+            self._transcriber = Transcriber(
+                factory.bus, lambda *kept: self.tell("transcript", kept)
+            )
             LoopingCall(self._read).start(_READING_INTERVAL)
         with socket.socket(fileno=SOCKET) as shared:
             port = adopt(reactor, shared, factory)

@@ -44,6 +44,10 @@ class Bus:
         self.recorders: list[Callable[[dict[str, Any]], object]] = []
         #: Called with each trace record as a line of JSON.
         self.trace_writer: Callable[[str], object] | None = None
+        #: If transcripts are kept: told each session whose messages have been counted.
+        self.transcribe: Callable[[str], object] | None = None
+        #: What it has yet to take: cursor, sender, message, branch, state, index, time.
+        self.said: list[tuple[Any, ...]] = []
         #: The monitor's own reactions to an event, which come after everyone has been told of it.
         self.reactions: list[Callable[[Event], object]] = []
         #: How much each kind of output has lost.

@@ -43,8 +43,8 @@ class Cursor(Others):
     def advance(self, party: Party, message: Message, step: Step) -> None:
         """Take the step."""
         self.uncounted.append(step.branch)
-        if self.recorder:
-            self._record(self.recorder, party, message)
+        if self.recorder or self.bus.transcribe:
+            self._keep(party, message, step.branch)
         if self.allows_others:
             self._advance_among_others(party, message, step)
         if self.exchanges:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeVar
 
-from pstwisted.language.automaton import Branch
+from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import Party
 from pstwisted.monitor import pools
 from pstwisted.monitor.branchevents import branch_event
@@ -28,6 +28,8 @@ _RECENT = 8
 
 
 class History:
+    state: State
+
     def __init__(
         self,
         policy: Policy,
@@ -65,12 +67,15 @@ class History:
     def note(self, party: Party, message: Message, branch: Branch | None) -> None:
         """A message has passed. `catch_up` will count and record it."""
         self.uncounted.append(branch)
-        if self.recorder:
-            self._record(self.recorder, party, message)
+        if self.recorder or self.bus.transcribe:
+            self._keep(party, message, branch)
 
-    def _record(self, recorder: Recorder, party: Party, message: Message) -> None:
-        index = self._counted + len(self.uncounted)
-        recorder.note(party, message, self.uncounted[-1], index, self.pool, self.time())
+    def _keep(self, party: Party, message: Message, branch: Branch | None) -> None:
+        index, time = self._counted + len(self.uncounted), self.time()
+        if self.recorder:
+            self.recorder.note(party, message, branch, index, self.pool, time)
+        if self.bus.transcribe:
+            self.bus.said.append((self, party, message, branch, self.state, index, time))
 
     def catch_up(self) -> Tally | None:
         """Count and record what was noted. The result is the last checked choice point's counts."""
@@ -79,6 +84,8 @@ class History:
         tally = self._count(branches, before) if branches else None
         if self.recorder:
             self.recorder.catch_up()
+        if self.bus.transcribe:
+            self.bus.tell([self.bus.transcribe], self.session)
         return tally
 
     def _count(self, branches: Iterable[Branch | None], before: int) -> Tally | None:

@@ -130,12 +130,14 @@ class Position(History):
     ) -> None:
         """Report a breach. ``index`` is for a fault in the body of a message already taken."""
         self.catch_up()
-        if index is None:
-            self.index = index = self.index + 1
-        if breach.is_consequence:
-            return
         branch, role = breach.branch, self.policy.role
         state = branch.state if branch else breach.state or self.state
+        if index is None:
+            self.index = index = self.index + 1
+            if message and self.bus.transcribe:
+                self.bus.said.append((self, party, message, branch, state, index, self.time()))
+        if breach.is_consequence:
+            return
         # A message that took a branch is described by its values, which know what is secret.
         quotable = message and not (branch or message.secret or self.policy.spec.has_secrets)
         line = message.first_line() if message and quotable else b""

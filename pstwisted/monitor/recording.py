@@ -186,9 +186,11 @@ def _details(message: Message, branch: Branch | None, policy: Policy) -> dict[st
     details: dict[str, Any] = {}
     if branch and branch.params:
         try:
-            _add_payload(details, branch, message)
+            details["payload"], withheld = permitted_payload(branch, message)
+            if withheld:
+                details["withheld"] = withheld
         except payloads.PayloadError:
-            details.clear()
+            pass
     elif policy.spec.is_blank:
         # With no spec to say what is secret, give only the names and sorts of the payloads.
         details["sorts"] = _sorts(message)
@@ -219,8 +221,11 @@ def _details(message: Message, branch: Branch | None, policy: Policy) -> dict[st
     return details
 
 
-def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> None:
-    values = record["payload"] = {}
+def permitted_payload(
+    branch: Branch, message: Message, keeps_bodies: bool = False
+) -> tuple[dict[str, object], list[str]]:
+    """What may be written down of each of the branch's payloads, and those that are not whole."""
+    values, withheld = {}, []
     selected = payloads.select(branch, message)
     for position, param in enumerate(branch.params):
         value = given = selected[position]
@@ -229,7 +234,7 @@ def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> No
         if isinstance(value, bytes):
             value = value.decode("utf-8", "surrogateescape")
         if isinstance(given, Body):
-            written: object = given.length
+            written: object = given if keeps_bodies else given.length
         elif param.secret or message.secret or value is payloads.UNKNOWN:
             written = REDACTED
         elif isinstance(value, str):
@@ -240,7 +245,8 @@ def _add_payload(record: dict[str, Any], branch: Branch, message: Message) -> No
         values[param.name] = written
         is_body = given is message.body and given is not None
         if is_body or written is REDACTED or written != value:
-            record.setdefault("withheld", []).append(param.name)
+            withheld.append(param.name)
+    return values, withheld
 
 
 def _sorts(message: Message) -> dict[str, str]:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from heapq import nlargest
 from typing import Any
 
+from twisted.internet.defer import Deferred
+
 from pstwisted.monitor.events import (
     END_REASONS,
     STOP_REASONS,
@@ -18,6 +20,7 @@ from pstwisted.monitor.events import (
     Violation,
 )
 from pstwisted.monitor.policy import Policy
+from pstwisted.report.archive import Archive
 from pstwisted.report.clients import Clients
 from pstwisted.report.gauges import LISTED, Reading, shown
 from pstwisted.stats.store import client_pool
@@ -42,6 +45,9 @@ class Board:
         #: Called before the readings are used, where they do not arrive by themselves.
         self.refresh: Callable[[], object] = lambda: None
         self.readings: dict[int, Reading] = {}
+        self.archive = Archive()
+        #: Has that session's transcript published. A Deferred says that this takes a moment.
+        self.ask_for: Callable[[str], Deferred[Any] | None] = lambda _: None
         self.ended = Counter(dict.fromkeys(END_REASONS, 0))
         #: Where keys name the conversations, the connections that ended.
         self.closed = self.ended.copy()
@@ -137,7 +143,15 @@ class Board:
         return count, [*map(shown, events)]
 
     def client(self, name: str) -> dict[str, Any]:
-        return self.clients.describe(name, self._recent_changes, self.total())
+        kept = {"evidence": self.archive.evidence(name), "accounts": self.archive.accounts(name)}
+        return self.clients.describe(name, self._recent_changes, self.total()) | kept
+
+    async def conversation(self, session: str) -> dict[str, Any] | None:
+        """``/api/conversation``."""
+        kept = self.archive.get(session)
+        if not (kept and kept["ending"]) and (asking := self.ask_for(session)):
+            await asking
+        return self.archive.get(session)
 
     def status(self) -> dict[str, Any]:
         """``/api/status``. Its keys are in docs/formats.md."""

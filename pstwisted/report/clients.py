@@ -18,6 +18,10 @@ from pstwisted.stats.tally import ChoicePoint, Tally
 _REMEMBERED, _CONVERSATIONS = 20_000, 5
 
 
+def _is_refused(event: SessionEnded) -> bool:
+    return event.limit == "ban" and not event.messages
+
+
 class _History:
     __slots__ = ("conversations", "latest", "violations")
 
@@ -50,7 +54,11 @@ class Clients:
         self._histories.move_to_end(name)
         if isinstance(event, SessionEnded):
             history.conversations += 1
-            history.latest = (event, *history.latest[: _CONVERSATIONS - 1])
+            # Of the tries that a ban turned away, only the last is listed.
+            others = (
+                each for each in history.latest if not (_is_refused(each) and _is_refused(event))
+            )
+            history.latest = (event, *islice(others, _CONVERSATIONS - 1))
         else:
             history.violations += 1
             self._violators[name] = None

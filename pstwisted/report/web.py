@@ -28,7 +28,9 @@ _HEADERS = {
 }
 #: Seconds for which one status serves every browser.
 _FRESH = 0.2
-_TEXT = "text/plain; charset=utf-8"
+_TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
+#: A status, a type of content, and a body.
+_Answer = tuple[int, str, bytes]
 
 
 class Pages(resource.Resource):
@@ -44,53 +46,52 @@ class Pages(resource.Resource):
         self._found = (0.0, "", b"")
         self._routes: dict[bytes, tuple[str, Callable[[], bytes]]] = {
             b"/metrics": (metrics.CONTENT_TYPE, render_metrics),
-            b"/api/status": ("application/json", self._render_status),
-            b"/api/spec": ("application/json", self._render_spec),
+            b"/api/status": (_JSON, self._render_status),
+            b"/api/spec": (_JSON, self._render_spec),
         }
         for file in _STATIC.iterdir():
             path = b"/" if file.suffix == ".html" else b"/" + file.name.encode()
             self._routes[path] = (f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes)
 
-    def render(self, request: Any) -> bytes | int:
-        kind, body = self._answer(request)
-        for name, value in {**_HEADERS, "Content-Type": kind}.items():
-            request.setHeader(name, value)
-        if body is None:
-            Deferred.fromCoroutine(self._answer_health(request))
-        return server.NOT_DONE_YET if body is None else body
-
-    async def _answer_health(self, request: Any) -> None:
+    def render(self, request: Any) -> int:
         gone: list[object] = []
         request.notifyFinish().addErrback(gone.append)
-        problem = await self._health.problem()
-        if not gone:
-            body = f"{problem or 'ok'}\n".encode()
-            request.setResponseCode(503 if problem else 200)
-            request.setHeader("Content-Length", str(len(body)))
-            request.write(body)
-            request.finish()
 
-    def _answer(self, request: Any) -> tuple[str, bytes | None]:
-        """The content's type, and the body unless it comes later."""
+        def reply(answer: _Answer) -> None:
+            status, kind, body = answer
+            if not gone:
+                request.setResponseCode(status)
+                own = {"Content-Type": kind, "Content-Length": str(len(body))}
+                for name, value in (_HEADERS | own).items():
+                    request.setHeader(name, value)
+                request.write(body)
+                request.finish()
+
+        answering = Deferred.fromCoroutine(self._answer(request))
+        answering.addCallback(reply).addErrback(request.processingFailed)
+        return server.NOT_DONE_YET
+
+    async def _answer(self, request: Any) -> _Answer:
+        path = request.path
         if self.private and not _is_local(request.getHeader("host") or "localhost"):
-            request.setResponseCode(403)
-            return _TEXT, b"Use localhost or an IP address as the host name.\n"
+            return 403, _TEXT, b"Use localhost or an IP address as the host name.\n"
         if request.method not in (b"GET", b"HEAD"):
-            request.setResponseCode(405)
             request.setHeader("Allow", "GET, HEAD")
-            return _TEXT, b"This page is read-only.\n"
-        if request.path == b"/healthz":
-            return _TEXT, None
-        if request.path in (b"/api/clients", b"/api/client"):
-            text = next(iter(request.args.get(b"q") or request.args.get(b"name") or [b""]))[
-                :200
-            ].decode(errors="replace")
-            return "application/json", self._clients(request.path == b"/api/client", text)
-        if request.path not in self._routes:
-            request.setResponseCode(404)
-            return _TEXT, b"Not found.\n"
-        kind, render = self._routes[request.path]
-        return kind, render()
+            return 405, _TEXT, b"This page is read-only.\n"
+        if path == b"/healthz":
+            problem = await self._health.problem()
+            return 503 if problem else 200, _TEXT, f"{problem or 'ok'}\n".encode()
+        if path == b"/api/conversation":
+            if transcript := await self._board.conversation(_argument(request, b"session")):
+                return 200, _JSON, json.dumps(transcript).encode()
+            return 404, _TEXT, b"That conversation is not kept.\n"
+        if path in (b"/api/clients", b"/api/client"):
+            text = _argument(request, b"q") or _argument(request, b"name")
+            return 200, _JSON, self._clients(path == b"/api/client", text)
+        if path not in self._routes:
+            return 404, _TEXT, b"Not found.\n"
+        kind, render = self._routes[path]
+        return 200, kind, render()
 
     def _render_status(self) -> bytes:
         now = self._board.now()
@@ -119,6 +120,11 @@ class Pages(resource.Resource):
         ]
         shown = {"fingerprint": spec.fingerprint, "text": spec.source.text, "branches": places}
         return json.dumps(shown).encode()
+
+
+def _argument(request: Any, name: bytes) -> str:
+    given: bytes = request.args.get(name, [b""])[0]
+    return given[:200].decode(errors="replace")
 
 
 def _is_local(host: str) -> bool:

@@ -1,0 +1,71 @@
+// One transcript as a sequence diagram. It asks for nothing, so a saved report can show it too.
+
+import { element, faint, number } from "./dom.js";
+
+const TONES = { violation: "bad", ban: "bad", warning: "warn", retraction: "good" };
+
+function moment(time, start) {
+  if (!time) return "";
+  const seconds = (new Date(time) - new Date(start)) / 1000;
+  return `+${seconds < 100 ? seconds.toFixed(3) : number(Math.round(seconds))} s`;
+}
+
+function arrow(message, start, events) {
+  const payload = Object.entries(message.payload ?? {}).filter(([, value]) => value !== "");
+  if (message.account && !payload.some(([, value]) => value.toLowerCase() === message.account.toLowerCase())) {
+    payload.unshift(["account", message.account]);
+  }
+  const name = message.name && message.name !== message.label && element("code", "", ` ${message.name}`);
+  const tone = message.violation ? " broken" : events.some((event) => event.side) ? " suspect" : "";
+  const row = element("li", `message from-${message.from}${tone}${message.judged ? "" : " unjudged"}`,
+    element("div", "margin", element("span", "", `${number(message.index)}`), " ", moment(message.time, start),
+      element("div", "state", message.judged ? `at ${message.state}` : "not judged")),
+    element("div", "lane", element("div", "arrow",
+      element("span", "sender", `${message.from}: `),
+      element("b", "", message.violation && "✕ ", message.label), name,
+      payload.map(([key, value]) => element("code", "value", " ", element("span", "faint", `${key}: `), value)))));
+  row.dataset.index = message.index;
+  return row;
+}
+
+function words(event) {
+  if (event.event !== "violation") return [event.summary];
+  const shown = event.quote ?? event.request;
+  return [
+    element("b", "", `Violation by the ${event.party} (${event.reason}): `), event.detail,
+    shown && element("div", "", element("code", "", shown)),
+    element("div", "", `Allowed at ${event.choice}: `, element("b", "", event.expected.join(", ") || "nothing more"),
+      " ", element("span", "faint", event.place)),
+  ];
+}
+
+const note = (tone, ...parts) =>
+  element("li", "message", element("div", "margin"), element("div", "lane", element("div", `note ${tone}`, ...parts)));
+
+// An event with no message of its own, such as a ban, stands behind the one before it.
+function eventsByIndex(events) {
+  let index = 0;
+  return Map.groupBy(events, (event) => (index = event.index || index || Infinity));
+}
+
+export function conversationView({ client, messages, events, ending }) {
+  const start = messages.find((message) => message.time)?.time;
+  const notes = eventsByIndex(events);
+  const byIndex = new Map(messages.map((message) => [message.index, message]));
+  const indexes = [...new Set([...byIndex.keys(), ...notes.keys()])].sort((a, b) => a - b);
+  let before = 0;
+  const rows = indexes.flatMap((index) => {
+    const [own, missing] = [notes.get(index) ?? [], index - before - 1];
+    before = index;
+    return [
+      missing > 0 && missing < Infinity && note("gap", `${number(missing)} message${missing > 1 ? "s" : ""} not kept`),
+      byIndex.has(index) && arrow(byIndex.get(index), start, own),
+      own.map((event) => note(TONES[event.event] ?? (event.side ? "warn" : ""), words(event))),
+    ];
+  });
+  return element("div", "sequence",
+    element("div", "message parties",
+      element("div", "margin", start && faint(new Date(start).toLocaleString("en-GB"))),
+      element("div", "ends", element("b", "", "client ", element("small", "", client)), element("b", "", "server"))),
+    element("ol", "", rows, note("gap", ending ? ending.summary : "still open")));
+}
