@@ -6,7 +6,8 @@ from functools import partial
 from pstwisted.language.automaton import Branch, Spec, State
 
 
-def _caption(spec: Spec, branch: Branch) -> str:
+def described(spec: Spec, branch: Branch) -> str:
+    """The branch as a spec writes it, without what follows it."""
     assertion = f"[{' '.join(branch.assertion.text.split())}]" if branch.assertion else ""
     message = f"{spec.written(branch.label)}({', '.join(map(str, branch.params))})"
     sign = "!" if branch.state.sends else "?"
@@ -14,7 +15,7 @@ def _caption(spec: Spec, branch: Branch) -> str:
     return f"{action}{branch.probability or ''}{assertion}{''.join(map(str, branch.time_limits))}"
 
 
-def _rules(spec: Spec) -> list[str]:
+def general_rules(spec: Spec) -> list[str]:
     """What holds in every state."""
     forbidden = [f"forbidden: {spec.written(label)}" for label in sorted(spec.forbidden)]
     complete = ["it may stop only at an end"] * spec.directives.complete
@@ -38,13 +39,13 @@ def to_dot(spec: Spec) -> str:
         escaped = (re.sub(r'["\\]', r"\\\g<0>", line).replace("&", "&amp;") for line in lines)
         return '"' + "\\n".join(escaped) + '"'
 
-    caption = partial(_caption, spec)
+    caption = partial(described, spec)
     lines = [
         f"digraph {quoted(spec.name)} {{",
         '  node [fontname="sans-serif"]; edge [fontname="sans-serif", fontsize=11];',
         f"  start [shape=point]; start -> s{spec.entry.id};",
     ]
-    if rules := _rules(spec):
+    if rules := general_rules(spec):
         lines.append(f"  rules [label={quoted(*rules)}, shape=note];")
     if spec.anytime:
         lines.append('  anytime [label="at any time", shape=plaintext];')
@@ -67,9 +68,9 @@ def to_mermaid(spec: Spec) -> str:
         escaped = (re.sub('["#&<>|`\\\\]', lambda m: f"#{ord(m[0])};", line) for line in lines)
         return '"' + "<br>".join(escaped) + '"'
 
-    caption = partial(_caption, spec)
+    caption = partial(described, spec)
     lines = ["flowchart TD", f'  start((" ")) --> s{spec.entry.id}']
-    if rules := _rules(spec):
+    if rules := general_rules(spec):
         lines.append(f"  rules[/{quoted(*rules)}/]")
     lines += [f'  anytime>"at any time"] -.-> s{state.id}' for state in spec.anytime]
     for state in spec.states:
