@@ -23,6 +23,7 @@ from pstwisted.monitor.policy import Policy
 from pstwisted.report.archive import Archive
 from pstwisted.report.clients import Clients
 from pstwisted.report.gauges import LISTED, Reading, shown
+from pstwisted.report.views import checked_branches
 from pstwisted.stats.store import client_pool
 
 _CLIENTS_IN_GROUP = 1000
@@ -185,23 +186,7 @@ class Board:
                 "dropped": total.dropped,
             },
             "totals": totals,
-            "branches": [
-                {
-                    "id": branch.id,
-                    "label": branch.label,
-                    "choice": branch.state.name,
-                    "party": branch.state.sender(policy.role),
-                    "probability": branch.probability.value,
-                    "range": branch.probability.span,
-                    "meaning": branch.meaning,
-                    "bracket": str(branch.probability),
-                    "count": totals[branch.id],
-                    "trials": sum(totals[other.id] for other in branch.state.choices),
-                    "chart": total.charts.get(branch.id),
-                }
-                for branch in spec.checked
-                if branch.probability
-            ],
+            "branches": checked_branches(policy, totals, total.charts),
             "conversations": total.conversations,
             "warnings": warnings,
             "changes": [*map(shown, self._recent_changes)],

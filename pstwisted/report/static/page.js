@@ -1,20 +1,17 @@
 // Asks for the status, draws it, and asks again. A slow browser just asks less often.
 
-import { chart } from "./chart.js";
 import { clientLink, drawClients } from "./clients.js";
-import { age, byId, clock, element, empty, faint, fill, number, percent, spread, table } from "./dom.js";
-import { drawSpec } from "./spec.js";
+import { age, byId, element, empty, fill, number, table } from "./dom.js";
+import { branchCard, change, isWarned, tile, violation } from "./items.js";
+import { specView } from "./spec.js";
 
 const PAUSE = 500;
 const MOST_CHARTS = 24;
 const SCOPES = { session: "per conversation", client: "per client", global: "over everyone" };
 
-const who = (event) => [event.client, event.session].filter((part) => part && part !== "-").join(" · ");
 const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
 
 function tiles([counts, keyed]) {
-  const tile = (title, value, tone, note) =>
-    element("div", "card tile", faint(title), element("b", value ? tone : "", number(value)), faint(note));
   return [
     tile("Open conversations", counts.open, "",
       `${keyed ? `${number(counts.connections)} connections, ` : ""}${number(counts.unmonitored)} relayed unchecked`),
@@ -36,23 +33,6 @@ function notices([redisUp, dropped, unavailable]) {
   ].filter(Boolean).map((text) => element("div", "card notice warn", text));
 }
 
-const isWarned = (branch) => Boolean(branch.chart?.points.at(-1)[4] && !branch.chart.over);
-
-function branchCard(branch, scope, width) {
-  const points = branch.chart?.points ?? [];
-  const [trials, estimate] = points.at(-1) ?? [];
-  const warned = isWarned(branch);
-  const whose = scope === "session" ? branch.chart?.client ?? branch.chart?.pool : branch.chart?.pool;
-  const overall = branch.trials && `all traffic: ${percent(branch.count / branch.trials)}`;
-  return element("div", `card branch${warned ? " alarmed" : ""}`,
-    spread(
-      [element("b", "", branch.label), " ", element("code", "", branch.bracket), " ",
-        element("small", "", `${branch.party} at ${branch.choice}`)],
-      element("b", warned ? "warn" : "", trials ? `${warned ? "⚠ " : ""}${percent(estimate)}` : "")),
-    chart(points, branch.range ?? [branch.probability], width),
-    faint(spread(trials ? `${branch.chart.over ? "last was" : "following"} ${whose}` : "not reached yet", element("span", "", overall || ""))));
-}
-
 function branches([checked, scope]) {
   if (!checked.length) return element("div", "card", empty("This spec has no probabilities."));
   const drawn = checked.length <= MOST_CHARTS ? checked
@@ -62,38 +42,6 @@ function branches([checked, scope]) {
   const rest = checked.length - drawn.length;
   const cards = drawn.map((branch) => branchCard(branch, scope, width));
   return rest ? [...cards, empty(`${number(rest)} quieter branches are not drawn.`)] : cards;
-}
-
-function change(event) {
-  const tone = event.event === "ban" ? "bad" : event.side ? "warn" : "good";
-  const specified = event.range?.map(percent).join(" to ") ?? percent(event.probability);
-  const name = event.scope === "global" ? "Everyone" : clientLink(event.who);
-  return element("div", "item",
-    spread([element("b", "", name), " ", element("span", tone, event.conduct)], clock(event.time)),
-    event.trials && faint(`${event.label} ${number(event.count)} of ${number(event.trials)} times `,
-      `(${percent(event.estimate)}) against ${specified}, at ${event.choice}`,
-      event.detail && `; ${event.detail}`, event.scope === "session" && ` · ${who(event)}`));
-}
-
-const ABSENCES = { time: "is late", unfinished: "has not finished" };
-
-function violation(event) {
-  const steps = event.recent.map((step) => {
-    const [party, label] = step.split(":");
-    return element("span", `step ${party}`, `${party === "client" ? "→" : "←"} ${label}`);
-  });
-  const absence = event.got === null && ABSENCES[event.reason];
-  const last = `${event.party === "client" ? "→" : "←"} ${event.got ?? (absence ? "nothing" : "bytes")}`;
-  return element("div", "item",
-    spread([`The ${event.party} ${absence ? "" : "sent "}`, element("b", "bad", absence || (event.got ?? "bytes")), " ",
-      element("code", "", event.quote ?? event.request ?? ""),
-      event.times > 1 && element("span", "step bad",
-        `${number(event.times)} times, from ${number(event.clients)}${event.clients > 999 ? "+" : ""} client${event.clients > 1 ? "s" : ""}`),
-    ], clock(event.time)),
-    element("div", "", event.detail,
-      event.reason !== "label" && !absence && event.expected.length > 0 && ` (allowed here: ${event.expected.join(", ")})`),
-    element("div", "", steps, element("span", "step bad", last)),
-    faint(`${event.reason} · message ${number(event.index)} · ${event.place} · ${who(event)}`));
 }
 
 function conversations([listed, now, address, keyed]) {
@@ -107,7 +55,18 @@ function conversations([listed, now, address, keyed]) {
     ]));
 }
 
-const listOf = (draw, none) => (events) => (events.length ? events.map(draw) : empty(none));
+const listOf = (draw, none) => (events) => (events.length ? events.map((event) => draw(event, { client: clientLink })) : empty(none));
+
+let spec = null;
+
+async function drawSpec({ fingerprint, totals }) {
+  if (spec?.fingerprint !== fingerprint) {
+    const given = await (await fetch("api/spec")).json();
+    spec = { fingerprint: given.fingerprint, view: specView(given) };
+    byId("spec").replaceChildren(spec.view);
+  }
+  spec.view.update(totals);
+}
 
 function draw(status) {
   const { counts } = status;

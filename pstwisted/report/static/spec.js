@@ -2,13 +2,10 @@
 
 import { element, number } from "./dom.js";
 
-let fingerprint = null;
-let counters = [];
-
 const LABEL = /^.\s*(?:"(?:[^"\\]|\\.)*"|[^\s([]*)/u;
 const BRACKET = /^(?:"(?:[^"\\]|\\.)*"|[^\]])*\]?/u;
 
-function drawLine(text, branches) {
+function drawLine(text, branches, counters) {
   if (/^\s*(#|\/\/)/.test(text)) return [element("span", "comment", text)];
   const characters = [...text];
   const parts = [];
@@ -26,21 +23,19 @@ function drawLine(text, branches) {
   return [...parts, characters.slice(at).join("")];
 }
 
-export async function drawSpec(status) {
-  if (fingerprint !== status.fingerprint) {
-    const spec = await (await fetch("api/spec")).json();
-    const byLine = Map.groupBy(spec.branches, (branch) => branch.line);
-    const whole = document.createDocumentFragment();
-    counters = [];
-    spec.text.trimEnd().split("\n").forEach((text, index) => {
-      whole.append(...drawLine(text, byLine.get(index + 1) ?? []), "\n");
-    });
-    document.getElementById("spec").replaceChildren(whole);
-    fingerprint = spec.fingerprint;
-  }
-  status.totals.forEach((total, id) => {
+// `spec` is as /api/spec gives it. The result belongs in a <pre>, and has `update(totals)`.
+export function specView(spec, totals = []) {
+  const byLine = Map.groupBy(spec.branches, (branch) => branch.line);
+  const view = element("span", "");
+  const counters = [];
+  spec.text.trimEnd().split("\n").forEach((text, index) => {
+    view.append(...drawLine(text, byLine.get(index + 1) ?? [], counters), "\n");
+  });
+  view.update = (latest) => latest.forEach((total, id) => {
     if (!counters[id]) return;
     const text = total ? number(total) + counters[id].dataset.suffix : "";
     if (counters[id].textContent !== text) counters[id].textContent = text;
   });
+  view.update(totals);
+  return view;
 }
