@@ -24,6 +24,12 @@ def branch_event(
     kind = _KINDS.get(status, Verdict)
     if kind is Verdict:
         context["holds"] = status == HOLDS
+    if point._judges_lately and "detail" not in context:
+        stretch, was_too_often = point._stretch(tally, position)
+        context |= {"_is_lately": True, "_was_too_often": was_too_often}
+        if stretch:
+            context |= {"recent_count": stretch.taken, "recent_trials": stretch.visits}
+            context["recent_rate"] = stretch.taken / stretch.visits
     return kind(
         label=branch.label,
         party=point.state.sender(policy.role) or "",
@@ -39,6 +45,7 @@ def branch_event(
         pool=None if policy.scope == "session" else pool,
         range=branch.probability.span,
         meaning=branch.meaning,
+        _checks=(branch.probability.too_seldom, branch.probability.too_often),
         **context,
     )
 

@@ -45,7 +45,7 @@ def rfc3339(seconds: float) -> str:
 
 @cache
 def _keys(kind: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind))
+    return tuple(field.name for field in fields(kind) if field.name[0] != "_")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +111,17 @@ class BranchEvent(Event):
     #: The spec's own words for a warning about this branch.
     meaning: str | None = None
     detail: str | None = None
+    #: Under ``recent`` and ``drift``, the latest visits that it rests on, if they are known:
+    #: ``recent_count`` of the last ``recent_trials`` took the branch.
+    recent_count: int | None = None
+    recent_trials: int | None = None
+    recent_rate: float | None = None
+
+    #: Whether too seldom is checked, and whether too often is.
+    _checks: tuple[bool, bool] = (True, True)
+    #: The method judges by the latest visits; and the side of the warning that it has retracted.
+    _is_lately: bool = False
+    _was_too_often: bool | None = None
 
     @property
     def who(self) -> str:
@@ -130,21 +141,62 @@ class BranchEvent(Event):
         return f"{verb} {self.label}{source} {self.manner}"
 
     def describe(self) -> str:
-        specified = (
-            f"{self.range[0]:g} to {self.range[1]:g}" if self.range else f"{self.probability:g}"
-        )
         lead = f"{self.who} {self.meaning}: " if self.meaning and is_alarm(self) else ""
         lead = lead or (f"for {self.pool}, " if self.pool and self.scope != "global" else "")
         heading = f"{self.event} at message {self.index}" if self.index else self.event
         scope = {"global": "over everyone"}.get(
             self.scope
         ) or f"per {self.scope.removeprefix('by:')}"
+        grounds, is_overall = self._grounds()
+        overall = "" if is_overall else f"; over all visits, {self._share(self.count, self.trials)}"
         return (
             f"{heading}: {lead}the {self.party} chooses {self.label} {self.manner} "
-            f"at {self.choice}: {self.count} of {self.trials} ({self.estimate:.3g}), "
-            f"specified {specified}, "
-            f"bounds {self.low:.3g} to {self.high:.3g} ({self.method}, {scope})"
+            f"at {self.choice}: {grounds} ({self.method}, {scope}){overall}"
         ) + (f"; {self.detail}" if self.detail else "")
+
+    @property
+    def _permitted(self) -> tuple[float, float]:
+        p = self.probability
+        return self.range or (p if self._checks[0] else 0, p if self._checks[1] else 1)
+
+    @property
+    def _specified(self) -> str:
+        low, high = self._permitted
+        return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+    def _figure(self, rate: float) -> str:
+        """Three digits, or as many more as keep it on its side of what is specified."""
+        for digits in range(3, 17):
+            shown = float(f"{rate:.{digits}g}")
+            if all((shown - p) * (rate - p) > 0 or rate == p for p in self._permitted):
+                break
+        return f"{rate:.{digits}g}"
+
+    def _share(self, count: int, trials: int) -> str:
+        visits = f"{trials}" if trials == self.trials else f"the last {trials}"
+        return f"{count} of {visits} ({self._figure(count / trials)})"
+
+    def _grounds(self) -> tuple[str, bool]:
+        """The figure that it rests on beside the specified one, and whether that has all visits."""
+        count, trials, specified = self.count, self.trials, f"specified {self._specified}"
+        if self.recent_count is not None and self.recent_trials:
+            count, trials = self.recent_count, self.recent_trials
+        elif self._is_lately and not is_alarm(self):
+            return f"no recent sign against the {specified}", False
+        elif self._is_lately and not self.low <= self.probability <= self.high:
+            lately = f"{self._figure(self.low)} to {self._figure(self.high)}"
+            return f"lately at a rate of {lately}, {specified}", False
+        (low, high), rate = self._permitted, count / trials
+        if low <= rate <= high:
+            if is_alarm(self):  # It stands, and the counts or the spec have changed since.
+                return f"judged earlier, now {specified}", False
+        elif not (is_alarm(self) or self.detail):
+            if self._was_too_often == (rate < low):
+                specified = f"no longer {'above' if rate < low else 'below'} the {specified}"
+            else:
+                visits = "1 visit" if trials == 1 else f"{trials} visits"
+                specified = f"close enough for {visits} to the {specified}"
+        return f"{self._share(count, trials)}, {specified}", trials == self.trials
 
     @property
     def side(self) -> str:
@@ -206,7 +258,7 @@ class Banned(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Unbanned(Event):
-    """``reason`` is ``expired`` or ``exempt``."""
+    """``reason`` is ``expired``, ``exempt`` or ``pardoned``."""
 
     event = "unban"
     pool: str

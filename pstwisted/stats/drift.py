@@ -20,7 +20,7 @@ _ODDS_RATIOS = (1.4, 2.5, 6.0)
 class Drift(BranchTest):
     """``memory`` has each rate's CUSUM, the specified rate's first, then the believed index."""
 
-    is_interval = _allows_repeats = True
+    is_interval = _allows_repeats = _judges_lately = True
 
     def prepare(self) -> None:
         self.rates = [self.p, *self.rivals(_ODDS_RATIOS)]
@@ -53,6 +53,9 @@ class Drift(BranchTest):
             believed = 0 if memory[0] >= self.threshold / 2 else memory.index(best)
             memory[:] = [0.0] * len(logs) + [believed]
         return believed != 0
+
+    def _believed(self, memory: list[float]) -> float | None:
+        return self.rates[int(memory[-1])] if memory[-1] else None
 
     def bounds(self, count: int, trials: int, memory: list[float]) -> tuple[float, float]:
         """The recent rates that the believed rate fits better than any other in the bank."""

@@ -60,6 +60,8 @@ class BranchTest:
     is_interval = False
     #: It allows for ``_repeats`` itself; or it can be `Discounted`, since it takes fractions.
     _allows_repeats = _takes_fractions = False
+    #: It judges by the latest visits, and `_believed` gives the rate that it takes them to have.
+    _judges_lately = False
 
     def __init__(self, probability: Probability, branches: int, tuning: Tuning) -> None:
         self.p = probability.value
@@ -82,6 +84,10 @@ class BranchTest:
 
     def bounds(self, count: int, trials: int, memory: list[float]) -> tuple[float, float]:
         raise NotImplementedError
+
+    def _believed(self, memory: list[float]) -> float | None:
+        """The rate that is warned about, if any is."""
+        return None
 
     def rivals(self, odds_ratios: tuple[float, ...]) -> list[float]:
         """The rates whose odds differ from p's by those ratios, on the sides that are checked."""

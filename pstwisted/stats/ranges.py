@@ -1,10 +1,12 @@
 """``[0.1..0.3]``: any rate in the range is fine. Each edge has a one-sided test of the method's."""
 
+from typing import cast
+
 from zope.interface import implementer
 
 from pstwisted.language.probability import Probability
 from pstwisted.stats.interfaces import IBranchTest, IMethod
-from pstwisted.stats.method import FAILS, HOLDS, PLAUSIBLE, WARNED
+from pstwisted.stats.method import FAILS, HOLDS, PLAUSIBLE, WARNED, BranchTest
 
 
 @implementer(IBranchTest)
@@ -22,6 +24,7 @@ class RangeTest:
         self._split = len(self._tests[0].new_memory())
         self.takes_batches = getattr(self._tests[0], "takes_batches", False)
         self._allows_repeats = getattr(self._tests[0], "_allows_repeats", False)
+        self._judges_lately = getattr(self._tests[0], "_judges_lately", False)
         self.is_interval = getattr(self._tests[0], "is_interval", False)
 
     def new_memory(self) -> list[float]:
@@ -43,6 +46,10 @@ class RangeTest:
         return (
             WARNED if WARNED in (below, above) else HOLDS if below == above == HOLDS else PLAUSIBLE
         )
+
+    def _believed(self, memory: list[float]) -> float | None:
+        is_above = memory[-1] > 0
+        return cast(BranchTest, self._tests[is_above])._believed(self._parts(memory)[is_above])
 
     def edge(self, count: int, trials: int, memory: list[float]) -> float:
         """The edge that the branch is beyond, or is nearer to."""

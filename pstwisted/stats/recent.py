@@ -30,7 +30,7 @@ _BELIEVED, _COUNT, _TRIALS = -3, -2, -1
 
 
 class Recent(BranchTest):
-    takes_batches = is_interval = _allows_repeats = True
+    takes_batches = is_interval = _allows_repeats = _judges_lately = True
 
     def prepare(self) -> None:
         p, scale = self.p, inflation(self._repeats)
@@ -71,6 +71,9 @@ class Recent(BranchTest):
 
     def _believe(self, index: int, memory: list[float]) -> None:
         memory[:_COUNT] = [0.0] * len(self.rates) + [index]
+
+    def _believed(self, memory: list[float]) -> float | None:
+        return self.rates[int(memory[_BELIEVED])] if memory[_BELIEVED] else None
 
     def _follow(self, hits: float, misses: float, memory: list[float]) -> bool:
         believed = int(memory[_BELIEVED])

@@ -2,15 +2,16 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
+from typing import Any, cast
 
 from pstwisted.language.automaton import Spec, State
 from pstwisted.language.source import SpecError
 from pstwisted.stats.interfaces import IBranchTest, IMethod
-from pstwisted.stats.method import FAILS, HOLDS, PLAUSIBLE, WARNED
+from pstwisted.stats.method import FAILS, HOLDS, PLAUSIBLE, WARNED, BranchTest
 from pstwisted.stats.ranges import RangeTest
+from pstwisted.stats.stretches import EarlierCounts, Stretch
 
 _generations = count(1)
 
@@ -26,6 +27,11 @@ class Tally:
     #: The `ChoicePoint.rules` that gave the statuses and memories, and their generation.
     rules: str = ""
     generation: int = 0
+    _earlier: EarlierCounts | None = field(default=None, kw_only=True)
+
+    def _earlier_counts(self) -> EarlierCounts:
+        self._earlier = self._earlier or EarlierCounts()
+        return self._earlier
 
     def suspect(self, position: int) -> bool:
         """Whether a warning, or a verdict against, stands on that branch."""
@@ -36,10 +42,13 @@ class Tally:
         return WARNED in self.statuses or FAILS in self.statuses
 
     def copy(self) -> "Tally":
+        """The copy shares the earlier counts, which hold whichever of the two is judged."""
         memories = [list(memory) for memory in self.memories]
-        return Tally(
+        copy = Tally(
             self.trials, self.counts[:], self.statuses[:], memories, self.rules, self.generation
         )
+        copy._earlier = self._earlier_counts() if any(memories) else None
+        return copy
 
 
 def digest(*parts: object) -> str:
@@ -74,6 +83,7 @@ class ChoicePoint:
                     branch.place, f"{problem}; use method recent, or remove [repeats …]"
                 )
         self._judges = [(position, test.judge) for position, test in self.tests.items()]
+        self._judges_lately = any(getattr(t, "_judges_lately", False) for t in self.tests.values())
 
     def new_tally(self) -> Tally:
         size = len(self.branches)
@@ -91,7 +101,7 @@ class ChoicePoint:
         if tally.rules != self.rules:
             if tally.generation > self._generation:
                 return False
-            tally.rules, tally.memories = self.rules, self.new_memories()
+            tally.rules, tally.memories, tally._earlier = self.rules, self.new_memories(), None
             tally.statuses = [
                 WARNED if at in self.tests and tally.suspect(at) else PLAUSIBLE
                 for at in range(len(tally.statuses))
@@ -138,10 +148,17 @@ class ChoicePoint:
         """Test every checked branch in written order, and report those whose status changes."""
         if tally.generation != self._generation and not self.adopt(tally):
             return
-        statuses = tally.statuses
+        statuses, earlier = tally.statuses, None
+        if self._judges_lately:
+            earlier = tally._earlier_counts()
+            earlier.note(tally.trials, tally.counts)
         for position, judge in self._judges:
             before = statuses[position]
             if before < HOLDS:
+                if before and earlier:
+                    test = cast(BranchTest, self.tests[position])
+                    believed = test._believed(tally.memories[position])
+                    earlier.note_belief(position, believed, tally.trials)
                 status = judge(
                     tally.counts[position],
                     tally.trials,
@@ -150,6 +167,10 @@ class ChoicePoint:
                 )
                 if status != before:
                     statuses[position] = int(status)
+                    if earlier and status:
+                        earlier.note_belief(position, None, tally.trials)
+                    elif earlier:
+                        earlier.retracted_at[position] = tally.trials
                     report(tally, position)
 
     def _memory(self, tally: Tally, position: int) -> list[float]:
@@ -167,6 +188,22 @@ class ChoicePoint:
             return test.edge(tally.counts[position], tally.trials, self._memory(tally, position))
         assert probability is not None
         return probability.value
+
+    def _stretch(self, tally: Tally, position: int) -> tuple[Stretch | None, bool | None]:
+        """The latest visits that its status rests on, if they are known.
+
+        For a retraction, also whether the warning was of too often.
+        """
+        earlier, p = tally._earlier or EarlierCounts(), self.probability(tally, position)
+        counts = (tally.trials, tally.counts, position)
+        if tally.suspect(position):
+            return earlier.departure(*counts, p, self.too_often(tally, position)), None
+        if position not in earlier.beliefs:
+            return None, None
+        believed = earlier.beliefs[position][0]
+        if isinstance(test := self.tests[position], RangeTest):
+            p = test.edges[believed > test.edges[1]]
+        return earlier.recovery(*counts, p), believed > p
 
     def deepened(self, tally: Tally, taken: int) -> int | None:
         """A suspect branch that taking this one pushed further from its probability."""
