@@ -16,10 +16,14 @@ def described(spec: Spec, branch: Branch) -> str:
 
 
 def general_rules(spec: Spec) -> list[str]:
-    """What holds in every state."""
-    forbidden = [f"forbidden: {spec.written(label)}" for label in sorted(spec.forbidden)]
+    """What holds in every state, apart from the forbidden messages."""
     complete = ["it may stop only at an end"] * spec.directives.complete
-    return forbidden + complete + ["other messages pass unjudged"] * spec.directives.allows_others
+    return complete + ["other messages pass unjudged"] * spec.directives.allows_others
+
+
+def _rules(spec: Spec) -> list[str]:
+    forbidden = [f"forbidden: {spec.written(label)}" for label in sorted(spec.forbidden)]
+    return forbidden + general_rules(spec)
 
 
 def _edges(spec: Spec) -> dict[tuple[State, State], list[Branch]]:
@@ -45,7 +49,7 @@ def to_dot(spec: Spec) -> str:
         '  node [fontname="sans-serif"]; edge [fontname="sans-serif", fontsize=11];',
         f"  start [shape=point]; start -> s{spec.entry.id};",
     ]
-    if rules := general_rules(spec):
+    if rules := _rules(spec):
         lines.append(f"  rules [label={quoted(*rules)}, shape=note];")
     if spec.anytime:
         lines.append('  anytime [label="at any time", shape=plaintext];')
@@ -70,7 +74,7 @@ def to_mermaid(spec: Spec) -> str:
 
     caption = partial(described, spec)
     lines = ["flowchart TD", f'  start((" ")) --> s{spec.entry.id}']
-    if rules := general_rules(spec):
+    if rules := _rules(spec):
         lines.append(f"  rules[/{quoted(*rules)}/]")
     lines += [f'  anytime>"at any time"] -.-> s{state.id}' for state in spec.anytime]
     for state in spec.states:

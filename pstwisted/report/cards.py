@@ -5,7 +5,6 @@ there, and ends in that state's name. A state that only answers a row is folded 
 own rows stand to the right of that row. So a request and its replies read as one line.
 """
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,11 +16,11 @@ from pstwisted.monitor.policy import Policy
 
 Shape = dict[str, Any]
 
-#: In pixels. A letter is one of picture.css's monospace font.
-LETTER, LINE, HEAD, MARGIN = 7, 22, 26, 6
-_LABEL_HEIGHT, _GAP, _COLUMN_GAP = 18, 3, 14
+#: In pixels. A letter is one of picture.css's font; picture.js has the line and the head too.
+_LETTER, _LINE, _HEAD, _MARGIN = 7, 22, 26, 6
+_LABEL_HEIGHT, _GAP, _COLUMN_GAP = 18, 4, 14
 #: By the depth of folding, the width at which a row's labels wrap.
-_WRAP = (210, 135, 135)
+_WRAP = (225, 160, 160)
 _LONGEST_TEXT, _MOST_LABELS_IN_A_ROW = 32, 40
 #: A spec with no more states than this is clearer with nothing folded.
 _FEW_STATES = 4
@@ -29,9 +28,8 @@ _FEW_STATES = 4
 
 @dataclass(frozen=True)
 class Exit:
-    """The end of a row. ``y`` is the top of its line."""
+    """The end of a row."""
 
-    y: int
     branches: list[Branch]
     target: State
 
@@ -40,14 +38,14 @@ class Exit:
 class Card:
     state: State
     width: int = 0
-    height: int = HEAD
+    height: int = _HEAD
     #: Its own state, then those folded into it.
     states: list[Shape] = field(default_factory=list)
     labels: list[Shape] = field(default_factory=list)
     #: Each with a ``kind``: name, turn, folded (a name), then (between columns) or target.
     texts: list[Shape] = field(default_factory=list)
-    #: The heights of the lines between its rows.
-    dividers: list[int] = field(default_factory=list)
+    #: Where each line between two rows starts.
+    dividers: list[tuple[int, int]] = field(default_factory=list)
     exits: list[Exit] = field(default_factory=list)
 
 
@@ -59,12 +57,16 @@ def _shortened(text: str) -> str:
 
 def _text(kind: str, text: str, x: int, y: int) -> Shape:
     letters = sum(1 + (east_asian_width(letter) in "WF") for letter in text)
-    return {"kind": kind, "text": text, "x": x, "y": y, "width": letters * LETTER}
+    return {"kind": kind, "text": text, "x": x, "y": y, "width": letters * _LETTER}
+
+
+def _outline(state: State, x: int, y: int, height: int) -> Shape:
+    return {"name": state.name, "x": x, "y": y, "height": height}
 
 
 def _is_inline(state: State) -> bool:
     """Whether it was written inside a definition, and so has no name of its own."""
-    return not re.fullmatch(r"\w+", state.name)
+    return "." in state.name
 
 
 def _rows(state: State) -> dict[State, list[Branch]]:
@@ -125,52 +127,51 @@ class Cards:
 
     def _card(self, state: State) -> Card:
         card = Card(state)
-        name = _text("name", _shortened(state.name), MARGIN + 2, 2)
+        name = _text("name", _shortened(state.name), _MARGIN + 2, 2)
         when = ", at any time" if state in self._spec.anytime else "'s turn"
         turn = _text("turn", f"{self._senders[state.id]}{when}", 0, 2)
-        right, card.height = self._place_rows(card, state, MARGIN, HEAD + 2, 0)
+        right, bottom = self._place_rows(card, state, _MARGIN, _HEAD + 2, 0)
+        card.height = bottom + 2
         targets = [text for text in card.texts if text["kind"] == "target"]
-        card.width = max(right, name["width"] + turn["width"] + 3 * MARGIN) + MARGIN
+        card.width = max(right, name["width"] + turn["width"] + 3 * _MARGIN) + _MARGIN
         for text in (turn, *targets):
-            text["x"] = card.width - MARGIN - text["width"]
+            text["x"] = card.width - _MARGIN - text["width"]
         card.texts += [name, turn]
-        card.states.insert(0, self._state(state, 0, 0, card.height))
+        card.states.insert(0, _outline(state, 0, 0, card.height))
         for each in card.states:
             each["width"] = card.width - each["x"]
         return card
-
-    def _state(self, state: State, x: int, y: int, height: int) -> Shape:
-        return {"name": state.name, "x": x, "y": y, "height": height}
 
     def _place_rows(self, card: Card, state: State, x: int, y: int, depth: int) -> tuple[int, int]:
         """Place the state's rows from (x, y) on, and give their right and lower edges."""
         right = x
         for number, (target, branches) in enumerate(_rows(state).items()):
-            if number and not depth:
-                card.dividers.append(y - 2)
+            if number:
+                y += _GAP
+                card.dividers.append((x if depth else 1, y - 2))
             edge, bottom = self._place_labels(card, branches, x, y, _WRAP[depth])
             if self._parents.get(target) is state:
                 edge, lowest = self._place_folded(card, target, edge, y, depth + 1)
                 bottom = max(bottom, lowest)
             elif target is not self._spec.end or state in self._in_turn:
                 # After an `anytime` exchange the conversation goes on, so that has no exit.
-                stays = "↺" if target is card.state else f"→ {_shortened(target.name)}"
-                card.texts.append(_text("target", stays, 0, y))
-                card.exits.append(Exit(y, branches, target))
-                edge += MARGIN + card.texts[-1]["width"]
-            right, y = max(right, edge), bottom + 4 * (not depth)
-        return right, y - 2 * (not depth)
+                onward = "↺" if target is card.state else f"→ {_shortened(target.name)}"
+                card.texts.append(_text("target", onward, 0, y))
+                card.exits.append(Exit(branches, target))
+                edge += _MARGIN + card.texts[-1]["width"]
+            right, y = max(right, edge), bottom
+        return right, y
 
     def _place_folded(
         self, card: Card, state: State, x: int, y: int, depth: int
     ) -> tuple[int, int]:
-        card.texts.append(_text("then", "›", x + (_COLUMN_GAP - LETTER) // 2, y))  # noqa: RUF001
+        card.texts.append(_text("then", "›", x + (_COLUMN_GAP - _LETTER) // 2, y))  # noqa: RUF001
         x, top, right = x + _COLUMN_GAP, y, 0
         if len(self._sources[state]) > 1:  # Another row ends in its name.
             card.texts.append(_text("folded", _shortened(state.name), x, y))
-            right, y = x + card.texts[-1]["width"], y + LINE - 3
+            right, y = x + card.texts[-1]["width"], y + _LINE - 3
         edge, bottom = self._place_rows(card, state, x, y, depth)
-        card.states.append(self._state(state, x - 3, top - 1, bottom - top + 2))
+        card.states.append(_outline(state, x - 3, top - 1, bottom - top + 2))
         return max(right, edge), bottom
 
     def _place_labels(
@@ -185,11 +186,11 @@ class Cards:
         for group in groups:
             label = self._label(group)
             if x > left and x + label["width"] > left + wrap:
-                x, y = left, y + LINE
-            card.labels.append(label | {"x": x, "y": y + (LINE - _LABEL_HEIGHT) // 2})
+                x, y = left, y + _LINE
+            card.labels.append(label | {"x": x, "y": y + (_LINE - _LABEL_HEIGHT) // 2})
             right = max(right, x + label["width"])
             x += label["width"] + _GAP
-        return right, y + LINE
+        return right, y + _LINE
 
     def _label(self, branches: list[Branch]) -> Shape:
         spec, (branch, *others) = self._spec, branches

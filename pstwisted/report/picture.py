@@ -9,6 +9,7 @@ import json
 import subprocess
 import sys
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from pstwisted.analysis.graph import general_rules
@@ -16,7 +17,7 @@ from pstwisted.language.automaton import Branch, State
 from pstwisted.monitor.policy import Policy
 from pstwisted.report.cards import Card, Cards, Shape
 
-_MOST_STATES, _MOST_CARDS, _MOST_ARROWS, _MOST_LABELS, _MOST_RULES = 400, 60, 150, 1500, 20
+_MOST_STATES, _MOST_CARDS, _MOST_ARROWS, _MOST_LABELS, _MOST_FORBIDDEN = 400, 60, 150, 1500, 40
 _SECONDS = 20
 _POINTS_PER_INCH, _BORDER = 72, 12
 _START, _END = (12, 12), (48, 28)
@@ -44,9 +45,10 @@ def layout(policy: Policy) -> dict[str, Any]:
     """The picture as JSON values, or the ``problem`` why there is none. It blocks."""
     spec = policy.spec
     rules = general_rules(spec)
-    if (extra := len(rules) - _MOST_RULES) > 1:
-        # The forbidden labels come first.
-        rules[_MOST_RULES - 2 : -2] = [f"and {extra} more forbidden messages"]
+    if forbidden := [spec.written(label) for label in sorted(spec.forbidden)]:
+        if (extra := len(forbidden) - _MOST_FORBIDDEN) > 0:
+            forbidden[_MOST_FORBIDDEN:] = [f"and {extra:,} more"]
+        rules.insert(0, f"forbidden: {', '.join(forbidden)}")
     try:
         drawing = _drawing(policy)
     except _NoPicture as problem:
@@ -58,7 +60,7 @@ def _limit(count: int, most: int, what: str) -> None:
     if count > most:
         raise _NoPicture(
             f"The spec is too large to draw: it has {count:,} {what}, and a picture holds "
-            f"{most:,}. `pstmonitor graph` writes it for other tools."
+            f"{most:,}. The command pstmonitor graph writes it for other tools."
         )
 
 
@@ -79,7 +81,22 @@ def _drawing(policy: Policy) -> Shape:
     if any(arrow.head == end for arrow in arrows):
         sizes[end] = _END
     arrows.insert(0, _Arrow("start", f"s{spec.entry.id}", []))
-    placed = _run_graphviz(_source(sizes, arrows))
+    beside = [f"s{state.id}" for state in spec.anytime]
+    placed = _run_graphviz(_source(sizes, arrows, beside))
+    try:
+        geometry = _geometry(placed, sizes, arrows)
+    except (LookupError, ValueError):
+        raise _NoPicture("Graphviz could not lay out the spec: it left out a part.") from None
+    boxes = geometry.pop("boxes")
+    return geometry | {
+        "start": boxes["start"],
+        "end": boxes.get(end),
+        "cards": [boxes[name] | _contents(card) for name, card in cards.items()],
+    }
+
+
+def _geometry(placed: Any, sizes: dict[str, tuple[int, int]], arrows: list[_Arrow]) -> Shape:
+    """Graphviz's answer, measured from the top left."""
     _, _, width, height = map(float, placed["bb"].split(","))
 
     def point(text: str) -> list[float]:
@@ -92,17 +109,15 @@ def _drawing(policy: Policy) -> Shape:
         box = {"x": round(x - wide / 2), "y": round(y - high / 2), "width": wide, "height": high}
         boxes[node["name"]] = box
     lines = []
-    for edge in placed["edges"]:
-        arrow = arrows[int(edge["id"])]
-        tip, *curve = map(point, edge["pos"].split())
+    curves = {edge.get("id"): edge.get("pos", "") for edge in placed["edges"]}
+    for number, arrow in enumerate(arrows):
+        tip, *curve = map(point, curves[str(number)].split())
         ids = [branch.id for branch in arrow.branches]
         lines.append({"curve": curve, "tip": tip, "branches": ids, "title": arrow.title})
     return {
         "width": round(width) + 2 * _BORDER,
         "height": round(height) + 2 * _BORDER,
-        "start": boxes["start"],
-        "end": boxes.get(end),
-        "cards": [boxes[name] | _contents(card) for name, card in cards.items()],
+        "boxes": boxes,
         "arrows": lines,
     }
 
@@ -124,15 +139,22 @@ def _arrows(deck: Cards) -> list[_Arrow]:
     ]
 
 
-def _source(sizes: dict[str, tuple[int, int]], arrows: list[_Arrow]) -> str:
+def _source(sizes: dict[str, tuple[int, int]], arrows: list[_Arrow], beside: list[str]) -> str:
     lines = [
         "digraph { nodesep=0.35; ranksep=0.5;",
-        'node [shape=box, fixedsize=true, label=""];',
+        'node [shape=box, fixedsize=true, label=""]; edge [arrowsize=1.2];',
     ]
     for name, size in sizes.items():
         width, height = (f"{side / _POINTS_PER_INCH:.3f}" for side in size)
         lines.append(f"{name} [width={width}, height={height}];")
-    lines += [f"{arrow.tail} -> {arrow.head} [id={id}];" for id, arrow in enumerate(arrows)]
+    main = ["start"]
+    for number, arrow in enumerate(arrows):
+        # A spec usually names its main path first. A heavy arrow is kept short and straight.
+        if is_main := arrow.tail == main[-1] and arrow.head not in main:
+            main.append(arrow.head)
+        lines.append(f"{arrow.tail} -> {arrow.head} [id={number}, weight={30 if is_main else 1}];")
+    # The `anytime` cards form a column, since a row of them would make the picture wide.
+    lines += [f"{upper} -> {lower} [style=invis];" for upper, lower in pairwise(beside)]
     return "\n".join([*lines, "}"])
 
 

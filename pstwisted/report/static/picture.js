@@ -37,7 +37,7 @@ function drawArrow({ curve, tip }) {
   const degrees = Math.atan2(tip[1] - y, tip[0] - x) * 180 / Math.PI;
   return shape("g", "p-arrow", {}, shape("title"),
     shape("path", "p-line", { d: `M${curve[0]}C${curve.slice(1).join(" ")}` }),
-    shape("path", "p-tip", { d: "M10 0-1 5.5V-5.5Z", transform: `translate(${x} ${y}) rotate(${degrees})` }));
+    shape("path", "p-tip", { d: "M12 0-1 7V-7Z", transform: `translate(${x} ${y}) rotate(${degrees})` }));
 }
 
 // The drawing, and its parts that traffic changes, each as [its geometry, its node].
@@ -49,7 +49,7 @@ function draw(layout) {
   const card = (part) => shape("g", "p-card", moved(part.x, part.y),
     box("p-body", { ...part, x: 0, y: 0 }, 6),
     shape("path", "p-head", { d: `M1 ${HEAD}V6q0-5 5-5H${part.width - 6}q5 0 5 5V${HEAD}Z` }),
-    part.dividers.map((y) => shape("path", "p-divider", { d: `M1 ${y}H${part.width - 1}` })),
+    part.dividers.map(([x, y]) => shape("path", "p-divider", { d: `M${x} ${y}H${part.width - 1}` })),
     part.texts.map(({ kind, text, x, y, width }) => words(`p-${kind}`, text, x, y + LINE / 2, width)),
     part.labels.map((label) => kept(parts.labels, label, drawLabel(label))),
     part.states.map(state));
@@ -67,14 +67,14 @@ function legend() {
   const sample = (width, ...children) => shape("svg", "", { viewBox: `0 0 ${width} 24`, width, height: 24 }, ...children);
   const label = (className, sender) => sample(32, shape("g", `p-label ${className}`, {},
     box("", { x: 1, y: 6, width: 24, height: 14 }, sender === "server" ? 7 : 2), warningSign(23, 7)));
-  const arrow = drawArrow({ curve: [[0, 12], [8, 12], [12, 12], [20, 12]], tip: [30, 12] });
+  const arrow = drawArrow({ curve: [[0, 12], [8, 12], [12, 12], [18, 12]], tip: [30, 12] });
   arrow.style.setProperty("--weight", 0.7);
   const entry = (className, ...children) => element("span", className, children);
   return element("div", "p-legend",
     entry("", label("", "client"), "from the client"),
     entry("", label("", "server"), "from the server"),
     entry("", element("b", "", "›"), "then"),
-    entry("", element("b", "", "↺"), "back to the same box"),
+    entry("", element("b", "", "↺"), "back to the top of the box"),
     entry("", sample(32, arrow), "thicker or stronger: more traffic"),
     entry("", label("p-never"), "never taken"),
     entry("", label("p-warned"), "warned about"),
@@ -101,11 +101,13 @@ function frame(svg, layout) {
     return node;
   };
   resize("100%", `${layout.width * LEGIBLE}px`, natural);
-  // Once it has a size, scroll to where conversations start.
+  // Once it has a size, scroll to the violation, or else to where conversations start.
   const observer = new ResizeObserver(() => {
     if (!pane.clientWidth) return;
     observer.disconnect();
-    pane.scrollLeft = layout.start.x / layout.width * pane.scrollWidth - pane.clientWidth / 2;
+    const goal = (svg.querySelector(".p-broken") ?? svg.querySelector(".p-start")).getBoundingClientRect();
+    const { x, y, width, height } = pane.getBoundingClientRect();
+    pane.scrollBy(goal.x - x + (goal.width - width) / 2, goal.y - y + (goal.height - height) / 2);
   });
   observer.observe(pane);
   return [pane, element("div", "p-zoom",
