@@ -17,7 +17,7 @@ MIN_COUNT = 5
 
 _MANY_LOOKS = (
     "the method {method} tests after every message, so in time it warns about most honest "
-    "conversations; add the directive: method recent"
+    "conversations; at the top, add the directive: method recent"
 )
 #: Testing a branch costs time at every visit to its choice, so a draft checks only so many there.
 _MOST_CHECKED = 50

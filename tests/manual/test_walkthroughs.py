@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 
+from pstwisted import load_spec
 from tests.support.base import BIN, EXAMPLES, ROOT, Case, json_lines, program
 from tests.support.captures import tcpdump_command, wait_for_packets
 from tests.support.processes import HOST, Process, free_port, run
@@ -82,7 +83,13 @@ class Walkthroughs(Case):
         printer = self.step()
         monitor.says("violation at message 2: the client sent MailFrom")
         monitor.until(lambda: len(json_lines(self.directory / "mail.jsonl")) == 11)
-        self.step(), self.step()
+        self.step()
+        site = self.directory / "site.pst"
+        assert site.read_text().splitlines()[-1].startswith("# Not fit for use yet")
+        self.step()
+        assert "Not fit" not in site.read_text()
+        assert {load_spec(s).directives.method for s in (site, "smtp-abuse.pst")} == {"recent"}
+        self.step()
         monitor.says("site.pst is reloaded")
         self.blocks.insert(0, ("sh", printer))
         self.step(), self.step()
