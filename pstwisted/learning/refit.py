@@ -100,14 +100,21 @@ def refit(
 
 
 def _bracket_edits(state: State, new: dict[int, str], spread: Spread) -> list[tuple[int, int, str]]:
-    """Write the new probabilities, by position. If the choice has repeats, each states its own."""
+    """Write the new probabilities, by position. If the choice has repeats, each states its own.
+
+    A branch that states none takes the largest in its choice, so ``[repeats 0]`` is left out
+    only where that is 0.
+    """
     is_bursty = any(branch._repeats_span for branch in state.choices) or any(
         spread.repeats(state.choices[at]) >= _LEAST_REPEATS for at in new if new[at]
     )
+    chances = {at: spread.repeats(state.choices[at], True) for at in new if new[at] and is_bursty}
+    kept = (b.probability for b in state.choices if b._repeats_span and b.position not in new)
+    is_needed = any(chances.values()) or any(each and each._repeats for each in kept)
     edits = []
     for position, bracket in new.items():
         branch = state.choices[position]
-        repeats = f"[repeats {spread.repeats(branch, True):g}]" if bracket and is_bursty else ""
+        repeats = f"[repeats {chances[position]:g}]" if bracket and is_needed else ""
         if branch._repeats_span:
             edits += [(*branch.probability_span, bracket), (*branch._repeats_span, repeats)]
         else:

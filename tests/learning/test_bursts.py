@@ -32,6 +32,17 @@ class Bursts(Case):
         assert 0.34 < self.rate(text)._repeats < 0.46 and not self.rate(text).span
         assert self.learn(trace, text) == text
 
+    def test_repeats_of_0_are_written_only_where_they_mean_something(self):
+        def trace(labels):
+            return self.trace({"session": "s", "from": "client", "label": x} for x in labels)
+
+        old = "method recent\nS = +{ !A()[0.2][repeats 0.4].S, !B()[0.8].S }\n"
+        assert "repeats" not in self.learn(trace("ABBBB" * 100), old)
+        three = SPEC.replace("!B().S", "!B().S, !C().S")
+        text = self.learn(trace("AAAAACAAAAABBBBBCBBBBB" * 50), three)
+        a, _, c = (branch.probability._repeats for branch in parse_spec(text).branches)
+        assert a > 0.4 and c == 0 and text.count("[repeats 0]") == 1
+
     def test_a_draft_states_them(self):
         trace = self.trace(
             {**each, "from": party, "label": label}
