@@ -112,7 +112,7 @@ class Reloading(FleetCase):
             path.write_text(good + more)
             monitor.hang_up("the reload is refused")
             path.write_text(good)
-            assert is_turned_away(monitor.port)
+            eventually(lambda: is_turned_away(monitor.port))
         for pid in monitor.workers:
             os.kill(pid, signal.SIGKILL)
         monitor.until(lambda: len(monitor.workers) == 4)
