@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from pstwisted.cli import analyze, check, convert, demo, learn, replay, run, status
+from pstwisted.cli import analyze, check, convert, demo, learn, pardon, replay, run, status
 from pstwisted.daemon.flags import Parser, clean_errors
 
 _INTERRUPTED = 130
@@ -20,6 +20,7 @@ _COMMANDS = {
     "graph": ("write the state machine as DOT or Mermaid", convert.graph_flags, convert.run_graph),
     "plot": ("draw a --csv file", convert.plot_flags, convert.run_plot),
     "status": ("ask a running monitor how it is doing", status.add_flags, status.run),
+    "pardon": ("lift a ban, and forget that client's counts", pardon.add_flags, pardon.run),
     "demo": ("see a warning, a retraction and a violation", demo.add_flags, demo.run),
 }
 

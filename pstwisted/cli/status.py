@@ -4,44 +4,21 @@ import json
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from pstwisted.cli.terminal import table, wait_for
+from pstwisted.cli import asking
+from pstwisted.cli.terminal import table
 from pstwisted.errors import InputError, printable
-from pstwisted.report.destination import http_url
-from pstwisted.transport.addresses import host_and_port
-from pstwisted.transport.tls import WebPolicy
 
-_TIMEOUT = 10
 _SHOWN = 10
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("url", metavar="URL", help="the monitor's --web address, or just its port")
+    asking.add_url(parser)
     parser.add_argument("--json", action="store_true", help="print /api/status as it is")
 
 
-async def _fetch(url: str) -> Any:
-    import treq  # It installs the reactor.
-    from twisted.internet import reactor
-    from twisted.web.client import Agent
-
-    agent = Agent(reactor, WebPolicy())
-    try:
-        response = await treq.get(url, timeout=_TIMEOUT, agent=agent)
-        body = await response.content().addTimeout(_TIMEOUT, reactor)
-    except Exception as error:
-        why = printable(str(error).rstrip(".")) if len(str(error)) < 100 else type(error).__name__
-        raise InputError(f"{url}: no answer ({why}); is the monitor running with --web?") from None
-    if response.code != 200:
-        raise InputError(f"{url}: the answer has status {response.code}; is this the --web port?")
-    return body
-
-
 def run(settings: Namespace) -> int:
-    url = settings.url
-    if address := host_and_port(url):
-        url = f"http://{url}" if ":" in url else f"http://{address[0]}:{address[1]}"
-    url = http_url(url, "status").rstrip("/").removesuffix("/api/status") + "/api/status"
-    body = wait_for(_fetch(url))
+    url = asking.api_url(settings.url, "status")
+    body = asking.ask(url)
     try:
         status = json.loads(body)
         text = _describe(status)

@@ -21,7 +21,8 @@ from pstwisted.managers.registry import can_encode
 from pstwisted.monitor.policy import Judging, Policy, choose_key, choose_scope
 from pstwisted.proxy.factory import MonitorFactory, MonitorOptions, Upstream
 from pstwisted.proxy.networks import Networks
-from pstwisted.stats.store import MemoryStore
+from pstwisted.proxy.pardons import forget_counts
+from pstwisted.stats.store import MemoryStore, client_pool
 from pstwisted.stores.conversationfile import ConversationFile
 from pstwisted.stores.rediskeyring import RedisKeyring
 from pstwisted.stores.redislink import RedisLink
@@ -73,6 +74,7 @@ class Assembly:
             self.factory.enforcer.if_first = self._redis.if_first
             keyring = RedisKeyring(reactor, RedisLink(reactor, settings.redis, settings.redis_ca))
             self.factory._use_keyring(keyring)
+            self.factory._pardons.shared, keyring.pardons = keyring, self._redis.pardons
             self.services.append(keyring)
         elif not settings.state:
             self.services.append(OnStop(self.factory._keyring.end_all))
@@ -86,6 +88,11 @@ class Assembly:
         enforcer.exempt(enforcer.exempted)
         enforcer.on_ban = state.save_ban
         keyed = ConversationFile(self._reactor, self.settings.state, self.factory._keyring)
+        self.factory._pardons.save = state.save_pardon
+        # The conversations may have been saved before those pardons.
+        for cursor in self.factory._keyring if state.pardoned else ():
+            if cursor.tallies and client_pool(cursor.client) in state.pardoned:
+                forget_counts(cursor, self._reactor.seconds())
         self.remarks += filter(None, [state.remark, keyed.remark])
         return InOrder(self._reactor, [state, keyed])
 

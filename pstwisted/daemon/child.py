@@ -13,6 +13,7 @@ from twisted.internet.defer import Deferred, succeed
 from twisted.logger import Logger
 
 from pstwisted.errors import InputError
+from pstwisted.report.webtoken import environment_without_token
 from pstwisted.transport.pipes import PipeTransport
 
 #: Seconds that it gets to exit by itself, and then after SIGTERM.
@@ -43,6 +44,7 @@ class Child:
                 command,
                 stdin=stdin,
                 stdout=stdout,
+                env=environment_without_token(),
                 start_new_session=True,
                 preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)),
             )

@@ -6,6 +6,7 @@ from argparse import Action, ArgumentParser, ArgumentTypeError
 from typing import Any
 
 from pstwisted.errors import InputError, did_you_mean, one_of, printable
+from pstwisted.report import webtoken
 from pstwisted.textfiles import read_text
 
 if sys.version_info >= (3, 11):
@@ -26,6 +27,8 @@ def read_config(path: str, parser: ArgumentParser) -> dict[str, Any]:
         for action in parser._actions
         if action.dest not in ("help", "config")
     }
+    # It is no flag, since anyone on the machine can read a command line.
+    actions[webtoken.KEY] = Action([], "web_token", type=webtoken.Token)
     values: dict[str, Any] = {}
     for key, value in _parse(text, path).items():
         name = key.lower().replace("_", "-").lstrip("-")
@@ -61,6 +64,8 @@ def _line(text: str, key: str) -> int:
 
 
 def _convert(action: Action, value: Any) -> Any:
+    if action.type is webtoken.Token:
+        return webtoken.Token(value)
     if action.nargs == 0:
         if not isinstance(value, bool):
             raise ValueError("write true or false, with no quotes")

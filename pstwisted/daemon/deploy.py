@@ -16,6 +16,7 @@ from pstwisted.daemon import flags
 from pstwisted.daemon.assemble import Assembly, protocol_hint
 from pstwisted.daemon.expiry import ExpiryWatch
 from pstwisted.daemon.memoryguard import MemoryGuard
+from pstwisted.daemon.questions import Questions
 from pstwisted.daemon.reloading import Reloader
 from pstwisted.daemon.reporting import Reporting
 from pstwisted.daemon.service import InOrder, Listening, OnStop
@@ -108,6 +109,10 @@ class Deployment:
             self._parts += [*self._assembly.services, self._supervisor]
             self._serving: Supervisor | Listening = self._supervisor
             self._reloader.tell_workers = self._supervisor.tell_all
+            self._questions = Questions(
+                reactor, self._supervisor.answering, self._supervisor.tell_all
+            )
+            self.factory._pardons.ask_workers = self._questions.ask
             if self._reporting.board:
                 self._reporting.board.ask_for = self._ask_for_transcript
             return
@@ -159,6 +164,8 @@ class Deployment:
             self.factory.bus.emit(value)
         elif kind == "ready":
             notify("READY=1")
+        elif kind == "answer":
+            self._questions.hear(worker, *value)
         elif kind == "line":
             self._reporting.appender.append(*value)
         elif kind == "died" and self._settings.record:
@@ -200,6 +207,7 @@ class Deployment:
             self._log_output.reopen()
         self._reporting.appender.reopen()
         self._reloader.reload()
+        self._reporting.follow(self._settings)
         self._serving.grace = self._settings.grace
         self._reloader.tell_workers("confirm", None)
 

@@ -47,7 +47,8 @@ class Reloader:
     def in_force(self) -> tuple[Namespace, Source, Networks]:
         """What a worker is told, since the files may by now hold something that was refused."""
         factory = self._assembly.factory
-        return self._assembly.settings, factory.policy.spec.source, factory.enforcer.exempted
+        settings = Namespace(**(vars(self._assembly.settings) | {"web_token": None}))
+        return settings, factory.policy.spec.source, factory.enforcer.exempted
 
     def reload(self) -> None:
         try:

@@ -13,6 +13,7 @@ from pstwisted.daemon.flags import Parser, count, number
 from pstwisted.errors import InputError
 from pstwisted.monitor.limits import Limits
 from pstwisted.proxy.networks import is_network
+from pstwisted.report import webtoken
 from pstwisted.report.files import STDOUT
 from pstwisted.stats.store import MAX_CLIENTS
 
@@ -43,7 +44,7 @@ def parser() -> Parser:
         usage="twistd [-n] pstmonitor --spec SPEC --port PORT [--upstream HOST:PORT] [flags]",
         description="Check conversations against a probabilistic session type.",
     )
-    parser.set_defaults(game_seed=None)
+    parser.set_defaults(game_seed=None, web_token=None)
     add = parser.add_argument
     add("--config", metavar="FILE", help="these flags as TOML; those given here override it")
     add("--spec", help="a path, else the bundled spec of that name")
@@ -119,6 +120,11 @@ def add_conversation_flags(parser: ArgumentParser) -> None:
 def parse(arguments: Sequence[str] | None) -> Namespace:
     """``given`` in the result has the values that these arguments set."""
     reader = parser()
+    if any(each.partition("=")[0] == f"--{webtoken.KEY}" for each in arguments or ()):
+        reader.error(
+            f"others can read a command line, so set {webtoken.VARIABLE} instead, "
+            f"or {webtoken.KEY} in the file of --config"
+        )
     unset = Namespace(**dict.fromkeys(vars(reader.parse_args([]))))
     given = {k: v for k, v in vars(reader.parse_args(arguments, unset)).items() if v is not None}
     return settings_from(_anchored(given, os.getcwd()), os.getcwd())
@@ -179,7 +185,10 @@ def _anchored(values: dict[str, Any], directory: str, is_file: bool = False) -> 
 
 
 def check(settings: Namespace) -> None:
-    """Make the paths absolute, since twistd may change directory, and refuse any that clash."""
+    """Find the token, make the paths absolute, and refuse any that clash."""
+    if settings.web:
+        settings.web_token = settings.web_token or webtoken.from_environment()
+    # twistd may change directory.
     vars(settings).update(_anchored(vars(settings), os.getcwd()))
     kept = [p for p in (settings.events, settings.record, settings.state) if p and p != STDOUT]
     if len(set(kept)) < len(kept) or os.path.abspath(settings.spec or "") in kept:

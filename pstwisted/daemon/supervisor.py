@@ -23,6 +23,7 @@ from pstwisted.daemon.pipe import NEWS, ORDERS, SOCKET, Unpacker, pack
 from pstwisted.daemon.service import LAST_WORDS
 from pstwisted.errors import printable
 from pstwisted.monitor.events import SessionEnded, SessionStarted
+from pstwisted.report.webtoken import environment_without_token
 
 _log = Logger(namespace="pstmonitor")
 
@@ -124,7 +125,8 @@ class Supervisor(Service):
             return
         worker = _Worker(self, min(delay * 2, _LONGEST_DELAY))
         pipes = {0: "w", 1: "r", 2: "r", ORDERS: "w", NEWS: "r", SOCKET: self._socket.fileno()}
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        environment = environment_without_token()
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
         try:
             self.reactor.spawnProcess(
                 worker, sys.executable, self._command, environment, childFDs=pipes

@@ -5,6 +5,7 @@ import signal
 import socket
 from argparse import Namespace
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 from twisted.application.service import Service
@@ -30,6 +31,7 @@ from pstwisted.report.files import TRACE
 from pstwisted.report.gauges import Gauges
 from pstwisted.report.outputs import Outputs
 from pstwisted.report.transcripts import Transcriber
+from pstwisted.stats.store import StoreUnavailable
 from pstwisted.transport.inherited import adopt
 from pstwisted.transport.leantcp import accept_leanly
 from pstwisted.transport.polling import collect_less_often, use_lean_polling
@@ -74,6 +76,10 @@ class _Worker(Protocol, Service):
                     self._listening.grace = settings.grace
                 elif order == "transcript" and self._transcriber:
                     self._transcriber.ask(value)
+                elif order == "held" and self._listening:
+                    self._answer(value[0], self._assembly.factory._pardons.held(value[1]))
+                elif order == "pardoned" and self._listening:
+                    Deferred.fromCoroutine(self._follow_pardon(*value))
                 elif order == "confirm":
                     self.tell("log", ("info", "has followed SIGHUP"))
             except InputError as error:
@@ -105,6 +111,20 @@ class _Worker(Protocol, Service):
         service.startService()
         reactor.addSystemEventTrigger("before", "shutdown", service.stopService)
         self.tell("ready", None)
+
+    async def _follow_pardon(self, number: int, who: str) -> None:
+        pardons = self._assembly.factory._pardons
+        if self._assembly.settings.redis:
+            with suppress(StoreUnavailable):  # It will hear of the pardon when Redis is back.
+                await self._assembly.factory.enforcer.store.refresh([who])
+        else:
+            pardons.clear_conversations(who)
+        self._read()
+        self._answer(number, None)
+
+    def _answer(self, number: int, answer: object) -> None:
+        self.tell("answer", (number, answer))
+        self._flush()
 
     def _append(self, kind: str, path: str, line: str, header: str = "") -> None:
         if kind == TRACE and len(self._news) >= _MAX_WAITING:

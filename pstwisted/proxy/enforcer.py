@@ -162,9 +162,13 @@ class Enforcer(Enforcement):
             if is_theirs and cursor.session != spared and self.turns_away(cursor):
                 conversation.stop(BANNED)
 
-    def _end_later(self, who: str, until: float) -> None:
+    def cancel_end(self, who: str) -> None:
+        """The ban will not be reported as expired."""
         if timer := self._timers.pop(who, None):
             timer.cancel()
+
+    def _end_later(self, who: str, until: float) -> None:
+        self.cancel_end(who)
         seconds = max(0.0, until - self._clock.seconds())
         self._timers[who] = self._clock.callLater(seconds, self._expire, who, until)
 
@@ -175,6 +179,5 @@ class Enforcer(Enforcement):
             self._end(who, "expired")
 
     def _end(self, who: str, reason: str) -> None:
-        if timer := self._timers.pop(who, None):
-            timer.cancel()
+        self.cancel_end(who)
         self._bus.emit(Unbanned(session="-", time=self._clock.seconds(), pool=who, reason=reason))

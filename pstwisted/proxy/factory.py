@@ -6,7 +6,7 @@ import re
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import count, islice
+from itertools import chain, count, islice
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from twisted.internet.defer import Deferred, ensureDeferred, succeed
@@ -50,6 +50,7 @@ from pstwisted.monitor.policy import Judging, Policy, SpecLike, as_spec
 from pstwisted.proxy.admission import Admission
 from pstwisted.proxy.enforcer import Enforcer
 from pstwisted.proxy.networks import Networks
+from pstwisted.proxy.pardons import Pardons
 from pstwisted.stats.store import MemoryStore
 from pstwisted.transport.addresses import client_endpoint, show_address
 from pstwisted.transport.connection import Connection
@@ -146,6 +147,16 @@ class MonitorFactory(ServerFactory):
         self.enforcer = Enforcer(self._settings, self.bus, ours, self.conversations)
         self.enforcer.exempt(Networks(options.get("exempt", ())))
         self.enforcer.blameless = self.policy.server_latencies
+        self._pardons = Pardons(
+            self.enforcer, self.bus, self._clock, lambda: self.policy, self._cursors
+        )
+
+    def _cursors(self) -> Iterator[Cursor]:
+        """Those of all open conversations, with everything counted."""
+        self.catch_up()
+        links = list(self.conversations.values())
+        own = (cursor for link in links for cursor in (link.cursor, link.judge.cursor))
+        return chain(dict.fromkeys(own), self._keyring)
 
     def reload(self, spec: SpecLike, **changes: Unpack[MonitorOptions]) -> None:
         """Use another spec for new conversations. If it is unusable, nothing changes.

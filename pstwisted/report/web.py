@@ -1,4 +1,4 @@
-"""``--web``: the page, its data, the metrics and the health check. All of it is read-only."""
+"""``--web``: the routes of the page, its data, pardons, the metrics and the health check."""
 
 import json
 from collections.abc import Callable
@@ -7,12 +7,18 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from twisted.internet.defer import Deferred
-from twisted.web import resource, server
+from twisted.internet.defer import DeferredLock
+from twisted.internet.threads import deferToThread
 
-from pstwisted.report import metrics
+from pstwisted.proxy.pardons import NothingHeld, Pardons
+from pstwisted.report import metrics, signin
+from pstwisted.report.access import Access, require_own_origin
+from pstwisted.report.answers import JSON, Answer, Refusal, as_json, as_text, body_of, header
 from pstwisted.report.board import Board
 from pstwisted.report.health import Health
+from pstwisted.report.picture import layout
+from pstwisted.report.webtoken import KEY, VARIABLE
+from pstwisted.stats.store import StoreUnavailable
 
 _STATIC = Path(__file__).parent / "static"
 _TYPES = {
@@ -21,77 +27,111 @@ _TYPES = {
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
+#: What needs no token.
+_OPEN = (b"/metrics", b"/healthz", b"/sign-in.css", b"/icon.svg")
 #: Seconds for which one status serves every browser.
 _FRESH = 0.2
-_TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
-#: A status, a type of content, and a body.
-_Answer = tuple[int, str, bytes]
 
 
-class Pages(resource.Resource):
+class Pages:
     """``private`` refuses other sites' host names, which a hostile page can point at loopback."""
 
-    isLeaf = True
     private = False
 
-    def __init__(self, board: Board, health: Health, render_metrics: Callable[[], bytes]) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self._board, self._health = board, health
+    def __init__(
+        self,
+        board: Board,
+        health: Health,
+        render_metrics: Callable[[], bytes],
+        access: Access,
+        pardons: Pardons,
+    ) -> None:
+        self._board, self._health, self._access, self._pardons = board, health, access, pardons
         self._status = (0.0, b"")
         self._found = (0.0, "", b"")
+        #: The latest picture, after the fingerprint and the role that it was drawn for.
+        self._picture = (("", ""), b"")
+        self._drawing = DeferredLock()
         self._routes: dict[bytes, tuple[str, Callable[[], bytes]]] = {
             b"/metrics": (metrics.CONTENT_TYPE, render_metrics),
-            b"/api/status": (_JSON, self._render_status),
-            b"/api/spec": (_JSON, self._render_spec),
+            b"/api/status": (JSON, self._render_status),
+            b"/api/spec": (JSON, self._render_spec),
+            b"/sign-in.css": ("text/css; charset=utf-8", lambda: signin.STYLE),
         }
         for file in _STATIC.iterdir():
-            path = b"/" if file.suffix == ".html" else b"/" + file.name.encode()
-            self._routes[path] = (f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes)
+            if file.suffix in _TYPES:
+                path = b"/" if file.name == "index.html" else b"/" + file.name.encode()
+                self._routes[path] = (f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes)
 
-    def render(self, request: Any) -> int:
-        gone: list[object] = []
-        request.notifyFinish().addErrback(gone.append)
+    async def answer(self, request: Any) -> Answer:
+        path, is_post = request.path, request.method == b"POST"
+        if self.private and not _is_local(header(request, "Host") or "localhost"):
+            raise Refusal(403, "Use localhost or an IP address as the host name.")
+        if is_post:
+            require_own_origin(request)
+        if is_post and path == b"/" and self._access.token:
+            return await self._sign_in(request)
+        if not (path in _OPEN or await self._access.admits(request)):
+            request.setHeader("WWW-Authenticate", 'Bearer realm="pstmonitor"')
+            if path == b"/":
+                return signin.form()
+            if header(request, "Authorization").lower().startswith("bearer "):
+                raise Refusal(401, "That is not this monitor's token.")
+            raise Refusal(401, "This needs the monitor's token, as Authorization: Bearer TOKEN.")
+        if path == b"/api/pardon":
+            _require_method(request, "POST")
+            return await self._pardon(request)
+        _require_method(request, "GET", "HEAD")
+        return await self._show(request)
 
-        def reply(answer: _Answer) -> None:
-            status, kind, body = answer
-            if not gone:
-                request.setResponseCode(status)
-                own = {"Content-Type": kind, "Content-Length": str(len(body))}
-                for name, value in (_HEADERS | own).items():
-                    request.setHeader(name, value)
-                request.write(body)
-                request.finish()
+    async def _sign_in(self, request: Any) -> Answer:
+        if not await self._access.sign_in(request):
+            request.setHeader("WWW-Authenticate", 'Bearer realm="pstmonitor"')
+            return signin.form(was_wrong=True)
+        request.setHeader("Location", "./")
+        return as_text(303, "Signed in.")
 
-        answering = Deferred.fromCoroutine(self._answer(request))
-        answering.addCallback(reply).addErrback(request.processingFailed)
-        return server.NOT_DONE_YET
+    async def _pardon(self, request: Any) -> Answer:
+        if not self._access.token:
+            raise Refusal(
+                403,
+                f"This monitor has no token, so it is read-only. Start it with {VARIABLE} set, "
+                f"or add {KEY} to its configuration file and send SIGHUP.",
+            )
+        try:
+            who, was_banned = await self._pardons.pardon(_who(request))
+        except NothingHeld as error:
+            raise Refusal(404, str(error)) from None
+        except StoreUnavailable as error:
+            raise Refusal(503, str(error)) from None
+        self._status, self._found = (0.0, b""), (0.0, "", b"")
+        return as_json({"who": who, "was_banned": was_banned})
 
-    async def _answer(self, request: Any) -> _Answer:
+    async def _show(self, request: Any) -> Answer:
         path = request.path
-        if self.private and not _is_local(request.getHeader("host") or "localhost"):
-            return 403, _TEXT, b"Use localhost or an IP address as the host name.\n"
-        if request.method not in (b"GET", b"HEAD"):
-            request.setHeader("Allow", "GET, HEAD")
-            return 405, _TEXT, b"This page is read-only.\n"
         if path == b"/healthz":
             problem = await self._health.problem()
-            return 503 if problem else 200, _TEXT, f"{problem or 'ok'}\n".encode()
+            return as_text(503 if problem else 200, problem or "ok")
         if path == b"/api/conversation":
             if transcript := await self._board.conversation(_argument(request, b"session")):
-                return 200, _JSON, json.dumps(transcript).encode()
-            return 404, _TEXT, b"That conversation is not kept.\n"
+                return as_json(transcript)
+            raise Refusal(404, "That conversation is not kept.")
         if path in (b"/api/clients", b"/api/client"):
             text = _argument(request, b"q") or _argument(request, b"name")
-            return 200, _JSON, self._clients(path == b"/api/client", text)
+            return 200, JSON, self._clients(path == b"/api/client", text)
+        if path == b"/api/picture":
+            return 200, JSON, await self._drawing.run(self._render_picture)
         if path not in self._routes:
-            return 404, _TEXT, b"Not found.\n"
+            raise Refusal(404, "Not found.")
         kind, render = self._routes[path]
         return 200, kind, render()
+
+    async def _render_picture(self) -> bytes:
+        policy = self._board.policy()
+        if (drawn_for := (policy.spec.fingerprint, policy.role)) != self._picture[0]:
+            picture = await deferToThread(layout, policy)
+            self._picture = (drawn_for, json.dumps(picture).encode())
+        return self._picture[1]
 
     def _render_status(self) -> bytes:
         now = self._board.now()
@@ -122,6 +162,25 @@ class Pages(resource.Resource):
         return json.dumps(shown).encode()
 
 
+def _require_method(request: Any, *methods: str) -> None:
+    if request.method.decode("latin-1") not in methods:
+        request.setHeader("Allow", ", ".join(methods))
+        raise Refusal(405, f"This address takes only {' and '.join(methods)}.")
+
+
+def _who(request: Any) -> str:
+    """No form can send this type of content, and another origin's script may not."""
+    if header(request, "Content-Type").partition(";")[0].strip().lower() != JSON:
+        raise Refusal(415, f"Send the body with Content-Type: {JSON}.")
+    try:
+        who = json.loads(body_of(request))["who"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        who = None
+    if not (isinstance(who, str) and who.strip()):
+        raise Refusal(400, 'The body must be JSON such as {"who": "192.0.2.7"}.')
+    return who
+
+
 def _argument(request: Any, name: bytes) -> str:
     given: bytes = request.args.get(name, [b""])[0]
     return given[:200].decode(errors="replace")
@@ -133,19 +192,3 @@ def _is_local(host: str) -> bool:
         return name == "localhost" or name.endswith(".localhost") or bool(ip_address(name))
     except ValueError:
         return False
-
-
-class _Request(server.Request):
-    def handleContentChunk(self, data: bytes) -> None:
-        """No route reads a body, so none is kept."""
-
-
-class QuietSite(server.Site):
-    noisy = False
-    requestFactory = _Request
-
-    def __init__(self, root: resource.Resource, reactor: Any) -> None:
-        super().__init__(root, timeout=30, reactor=reactor)  # type: ignore[no-untyped-call]
-
-    def log(self, request: object) -> None:
-        """A page that polls would drown the monitor's own lines."""

@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv6Address, IPv6Network, ip_address
 
@@ -64,6 +64,10 @@ class Ban:
     cause: str
 
 
+class StoreUnavailable(Exception):
+    """Counts that are shared cannot be reached. The text is a sentence for the operator."""
+
+
 @implementer(ICountStore)
 class MemoryStore:
     """Bans, and counts for at most ``max_clients`` pools; the longest silent goes first."""
@@ -84,6 +88,8 @@ class MemoryStore:
         #: Told of counts that are forgotten, and of a ban that another monitor has changed.
         self.on_forgotten: Callable[[str, dict[str, Tally]], object] = lambda *_: None
         self.on_shared_ban: Callable[[str], object] = lambda _: None
+        #: Told of a pardoned pool before it is forgotten, and whether this process asked for that.
+        self.on_pardon: Callable[[str, bool], object] = lambda *_: None
 
     def new_tally(self, point: ChoicePoint) -> Tally:
         return point.new_tally()
@@ -131,3 +137,18 @@ class MemoryStore:
         self.bans[pool] = ban
         if len(self.bans) > self.max_clients:
             del self.bans[next(iter(self.bans))]
+
+    def forget(self, pool: str) -> None:
+        """Drop the pool's counts and its ban, and tell nobody."""
+        self.pools.pop(pool, None)
+        self.bans.pop(pool, None)
+        self.note_status(pool)
+
+    async def refresh(self, pools: Sequence[str]) -> None:
+        """Where counts are shared, learn how those pools stand now."""
+
+    async def pardon(self, pool: str) -> bool:
+        """Forget the pool, wherever it is shared. False says that another monitor was first."""
+        self.on_pardon(pool, True)
+        self.forget(pool)
+        return True

@@ -1,4 +1,4 @@
-"""The bans made or lifted since the counts were last saved, in a file beside those.
+"""The bans and the pardons since the counts were last saved, in a file beside those.
 
 Saving all counts can take seconds, so it cannot be done for each ban. Adding a line here can.
 """
@@ -17,6 +17,9 @@ from pstwisted.stats.store import Ban, MemoryStore
 from pstwisted.stores.replacing import replace_privately
 from pstwisted.textfiles import PRIVATE
 
+#: The version of a line that has a pardon. A line of version 1 has a ban, and no ``v``.
+_PARDONS = 2
+
 _log = Logger(namespace="pstmonitor")
 
 
@@ -30,23 +33,42 @@ class RecentBans:
         self._has_failed = False
         self._unsaved: list[str] = []
 
-    def load(self, store: MemoryStore) -> None:
+    def load(self, store: MemoryStore) -> set[str]:
+        """The result is who was pardoned."""
+        pardoned: set[str] = set()
         try:
             lines = self._path.read_bytes().splitlines()
         except FileNotFoundError:
-            return
+            return pardoned
         except OSError as error:
             raise InputError(f"{self._path}: cannot read it: {error.strerror}") from None
         for line in lines:
             try:
                 record = json.loads(line)
                 store.key = bytes.fromhex(record["key"])
-                store.ban(str(record["pool"]), read_ban(record["ban"]), 0)
+                if (version := record.get("v", 1)) > _PARDONS:
+                    raise InputError(
+                        f"{self._path}: a later pstwisted wrote it (version {version})"
+                    )
+                if record.get("pardoned"):
+                    pardoned.add(pool := str(record["pool"]))
+                    store.forget(pool)
+                else:
+                    store.ban(str(record["pool"]), read_ban(record["ban"]), 0)
             except (ValueError, TypeError, LookupError, RecursionError):
                 continue  # A full disk or a power cut left it unfinished.
+        return pardoned
 
     def add(self, store: MemoryStore, pool: str) -> None:
         record = {"pool": pool, "ban": asdict(store.bans[pool]), "key": store.key.hex()}
+        self._append(record, "a ban")
+
+    def add_pardon(self, store: MemoryStore, pool: str) -> None:
+        record = {"v": _PARDONS, "pool": pool, "pardoned": True, "key": store.key.hex()}
+        self._has_failed = False  # Each pardon that is not saved is logged.
+        self._append(record, "a pardon")
+
+    def _append(self, record: dict[str, Any], what: str) -> None:
         self._unsaved.append(json.dumps(record) + "\n")
         try:
             with open(self._path, "a+b", opener=partial(os.open, mode=PRIVATE)) as file:
@@ -55,7 +77,8 @@ class RecentBans:
                 file.write(start + self._unsaved[-1].encode())
         except OSError as error:
             if not self._has_failed:
-                _log.error("{path}: cannot save a ban: {why}", path=self._path, why=error.strerror)
+                problem = f"{self._path}: cannot save {what}: {error.strerror}"
+                _log.error("{problem}", problem=problem)
             self._has_failed = True
 
     def start_saving(self) -> None:

@@ -11,7 +11,7 @@ import json
 import math
 import secrets
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from itertools import count
 from typing import Any
@@ -28,9 +28,11 @@ from pstwisted.monitor.events import SessionStarted
 from pstwisted.monitor.exchanges import Key
 from pstwisted.monitor.keyed import KeyedCursor
 from pstwisted.monitor.snapshots import restore, snapshot
-from pstwisted.stats.store import pool_name
+from pstwisted.proxy.pardons import forget_counts
+from pstwisted.stats.store import client_pool, pool_name
 from pstwisted.stats.tally import digest
 from pstwisted.stores.conversationscript import CONVERSATIONS
+from pstwisted.stores.knownpardons import KnownPardons, Stamp
 from pstwisted.stores.redislink import RedisLink
 
 #: Seconds: that a lease lasts, and after which a silent process is taken for dead.
@@ -49,6 +51,8 @@ class _Copy(KeyedCursor):
     awaited_by: dict[str, str]
     #: While it is taken: its lease, and what its local queue goes by.
     lease: tuple[str, Hashable] | None = None
+    #: Its own counts are from after this pardon, and all earlier ones.
+    pardon: Stamp = 0
 
 
 class RedisKeyring(Keyring, Service):
@@ -69,6 +73,9 @@ class RedisKeyring(Keyring, Service):
         self._abandoning: set[Deferred[None]] = set()
         #: By session: the copies with deadlines, whose latest step this process took.
         self._watched: dict[str, KeyedCursor] = {}
+        self.pardons = KnownPardons(0)
+        #: By session: the client's pool, if this process left it with a warning of its own.
+        self._warned: dict[str, str] = {}
         self._loop = LoopingCall(self._tend)
         self._loop.clock = reactor
 
@@ -134,13 +141,19 @@ class RedisKeyring(Keyring, Service):
         if text != cursor.text or cursor.policy is not self.policy:
             cursor.policy = self.policy
             if text:
-                restore(cursor, json.loads(text))
+                restore(cursor, saved := json.loads(text))
+                cursor.pardon = saved.get("pardon", 0)
             else:
                 if cursor.text:
                     restore(cursor, snapshot(self.new_cursor()))
                 cursor.session = session
                 cursor.pool = pool_name(self.policy.scope, session, cursor.client)
                 cursor.emit(SessionStarted, key=str(self.policy.key))
+        if cursor.pardon < self.pardons.latest:
+            if cursor.tallies and cursor.pardon < self.pardons.of(client_pool(cursor.client)):
+                for event in forget_counts(cursor, self._reactor.seconds()):
+                    cursor.bus.emit(event)
+            cursor.pardon = self.pardons.latest
         cursor.awaited_by = awaited_by or {}
         for call in cursor.pending_calls:
             if call[1] not in cursor.awaited_by:
@@ -155,7 +168,11 @@ class RedisKeyring(Keyring, Service):
     def put(self, cursor: KeyedCursor, has_moved: bool = True) -> Deferred[None] | None:
         assert isinstance(cursor, _Copy) and cursor.lease
         (lease, turn), cursor.lease = cursor.lease, None
-        cursor.text = json.dumps(snapshot(cursor), separators=(",", ":"))
+        saved = snapshot(cursor)
+        if cursor.tallies:
+            self._note_warnings(cursor)
+            saved["pardon"] = cursor.pardon
+        cursor.text = json.dumps(saved, separators=(",", ":"))
         calls = {id: cursor.awaited_by.get(str(id), self._me) for _, id in cursor.pending_calls}
         operation = {"kind": "put", "session": cursor.session, "lease": lease, "calls": calls}
         saving = self._ask(operation | {"state": cursor.text, "has_moved": cursor.has_moved})
@@ -166,6 +183,30 @@ class RedisKeyring(Keyring, Service):
             return saving.addCallback(_require_saved)
         saving.addErrback(lambda why: why.trap(Unavailable))
         return None
+
+    def _note_warnings(self, cursor: KeyedCursor) -> None:
+        self._warned.pop(cursor.session, None)
+        if any(tally.is_suspect for tally in (cursor.tallies or {}).values()):
+            self._warned[cursor.session] = client_pool(cursor.client)
+            if len(self._warned) > self._limits.max_conversations:
+                del self._warned[next(iter(self._warned))]
+
+    def warned_clients(self) -> Iterable[str]:
+        return self._warned.values()
+
+    def revisit(self, who: str) -> None:
+        """Taking a conversation applies a pardon. The others get it with their next message."""
+
+        async def take(session: str) -> None:
+            with suppress(Unavailable):
+                if text := await self._ask({"kind": "peek", "session": session}):
+                    restore(copy := self.new_cursor(who), json.loads(text))
+                    taken = await self._take(Route(None, True, None, copy), is_open=True)
+                    self.put(taken, has_moved=False)
+
+        for session in [session for session, pool in self._warned.items() if pool == who]:
+            del self._warned[session]
+            Deferred.fromCoroutine(take(session))
 
     def _watch(self, cursor: KeyedCursor) -> None:
         assert self._watchlist

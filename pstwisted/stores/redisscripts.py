@@ -6,6 +6,10 @@ latest judgement, with the number of visits that it was made at, and a later one
 is a hash with only an ``x``, and a new one loses to one that was standing when it was made. A
 sorted set orders the pools by their last visit, and a stream tells other monitors which hashes have
 changed.
+
+A pardon deletes a pool's hashes, and leaves its time, in microseconds, in the field ``p`` of the
+ban's hash. Each push and claim gives the latest pardon that its monitor knows of. If there has been
+a later one, it is about counts that are forgotten, and is dropped.
 """
 
 _PRELUDE = """
@@ -16,10 +20,14 @@ local function announce(names)
     redis.call('EXPIRE', request.feed, request.expiry)
   end
 end
+local function pardoned_since(pool, known)
+  return tonumber(redis.call('HGET', request.bans .. pool, 'p') or 0) > tonumber(known)
+end
 """
 
 #: Store ``push``; give back those hashes, the ones that others changed since ``after``, those of
-#: the pools from number ``load`` on, and those that were evicted to keep to ``most`` pools.
+#: the ``wanted`` pools and of the pools from number ``load`` on, and those that were evicted to
+#: keep to ``most`` pools.
 EXCHANGE = (
     _PRELUDE
     + """
@@ -31,7 +39,15 @@ end
 local function age(judgement) return judgement and cjson.decode(judgement).n or -1 end
 local now = redis.call('TIME')
 local names, hashes, evicted = {}, {}, {}
+local function want(pool)
+  for _, prefix in ipairs(request.prefixes) do hashes[prefix .. pool] = true end
+end
+for _, pool in ipairs(request.wanted) do want(pool) end
+local pushes = {}
 for name, push in pairs(request.push) do
+  if pardoned_since(push.pool, push.pardon) then want(push.pool) else pushes[name] = push end
+end
+for name, push in pairs(pushes) do
   if redis.call('EXISTS', name) == 0 then
     for _, old in ipairs(push.legacy) do
       local flat = redis.call('HGETALL', old)
@@ -76,6 +92,7 @@ for _, entry in ipairs(redis.call('XRANGE', request.feed, after, '+', 'COUNT', 2
   if entry[1] ~= request.after and entry[2][1] ~= request.me then
     for _, name in ipairs(cjson.decode(entry[2][2])) do
       hashes[name] = true
+      if name:sub(1, #request.bans) == request.bans then want(name:sub(#request.bans + 1)) end
       found = found + 1
     end
   end
@@ -83,9 +100,7 @@ for _, entry in ipairs(redis.call('XRANGE', request.feed, after, '+', 'COUNT', 2
 end
 local loaded = request.load < 0 and {}
   or redis.call('ZRANGE', request.pools, request.load, request.load + 499)
-for _, pool in ipairs(loaded) do
-  for _, prefix in ipairs(request.prefixes) do hashes[prefix .. pool] = true end
-end
+for _, pool in ipairs(loaded) do want(pool) end
 for name in pairs(hashes) do hashes[name] = redis.call('HGETALL', name) end
 return cjson.encode({
   after = after, more = more, hashes = hashes, evicted = evicted, loaded = #loaded,
@@ -94,7 +109,7 @@ return cjson.encode({
 """
 )
 
-#: For each ``[hash, old, new]``, replace the judgement if it is still the old one.
+#: For each ``[hash, old, new, pool, pardon]``, replace the judgement if it is still the old one.
 CLAIM = (
     _PRELUDE
     + """
@@ -102,6 +117,7 @@ local names, won = {}, {}
 for index, claim in ipairs(request.claims) do
   local present = redis.call('HGET', claim[1], 'x') or ''
   won[index] = present == claim[2] and redis.call('EXISTS', claim[1]) == 1
+    and not pardoned_since(claim[4], claim[5])
   if won[index] then
     redis.call('HSET', claim[1], 'x', claim[3])
     names[#names + 1] = claim[1]
@@ -109,5 +125,25 @@ for index, claim in ipairs(request.claims) do
 end
 announce(names)
 return cjson.encode(won)
+"""
+)
+
+#: Make each of the ``pardons``, unless its pool has had one later than its ``known``.
+PARDON = (
+    _PRELUDE
+    + """
+local now, names = redis.call('TIME'), {}
+for _, pardon in ipairs(request.pardons) do
+  if not pardoned_since(pardon.pool, pardon.known) then
+    local ban = request.bans .. pardon.pool
+    redis.call('DEL', ban, unpack(pardon.hashes))
+    redis.call('HSET', ban, 'p', pardon.time)
+    redis.call('EXPIRE', ban, request.expiry)
+    redis.call('ZADD', request.pools, now[1] + now[2] / 1e6, pardon.pool)
+    names[#names + 1] = ban
+  end
+end
+announce(names)
+return #names .. ''
 """
 )

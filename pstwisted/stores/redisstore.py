@@ -7,11 +7,14 @@ takes, so the fleet reports it once. While Redis is away, each visit is judged l
 A monitor that closes or bans cannot wait for that, so it also judges each visit at once, on a copy.
 It acts on a warning there, and claims it at the next exchange. Its bans too apply at once, and are
 reported only if Redis had none standing.
+
+A pardon is made in Redis first. Each monitor, the one that asked included, forgets the pool when an
+exchange shows it a pardon that it did not know of.
 """
 
 import json
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from itertools import count, islice
 from typing import Any
@@ -23,11 +26,12 @@ from twisted.logger import Logger
 
 from pstwisted.errors import InputError, printable
 from pstwisted.monitor.policy import Policy
-from pstwisted.stats.store import MAX_CLIENTS, Ban, MemoryStore
+from pstwisted.stats.store import MAX_CLIENTS, Ban, MemoryStore, StoreUnavailable
 from pstwisted.stats.tally import ChoicePoint, Tally, digest
 from pstwisted.stores import legacy
+from pstwisted.stores.knownpardons import KnownPardons, Stamp
 from pstwisted.stores.redislink import RedisLink
-from pstwisted.stores.redisscripts import CLAIM, EXCHANGE
+from pstwisted.stores.redisscripts import CLAIM, EXCHANGE, PARDON
 from pstwisted.stores.sharedtally import Judged, Report, SharedTally
 
 INTERVAL = 0.2
@@ -50,6 +54,10 @@ def require_shareable(policy: Policy) -> None:
         )
 
 
+def _fields(flat: list[str]) -> dict[str, str]:
+    return dict(zip(flat[::2], flat[1::2], strict=True)) if flat else {}
+
+
 class RedisStore(MemoryStore, Service):
     def __init__(self, reactor: Any, link: RedisLink, max_clients: int = MAX_CLIENTS) -> None:
         super().__init__(max_clients)
@@ -60,6 +68,11 @@ class RedisStore(MemoryStore, Service):
         self._ban_times: dict[str, float] = {}
         #: The reports of new bans that Redis has not taken yet.
         self._unreported: dict[str, Callable[[], None]] = {}
+        self.pardons = KnownPardons(max_clients)
+        #: The pardons that this process has asked for and not seen made, with their pools.
+        self._asked: dict[Stamp, str] = {}
+        #: The pools to read at the next exchange.
+        self._wanted: set[str] = set()
         self._acts = self._is_hurrying = False
         self._points: dict[str, ChoicePoint] = {}
         self._legacy: dict[str, list[str]] = {}
@@ -154,6 +167,72 @@ class RedisStore(MemoryStore, Service):
         if len(self._ban_times) > 2 * len(self.bans):
             self._ban_times = {who: self._ban_times[who] for who in self.bans}
 
+    def forget(self, pool: str) -> None:
+        for key in (*self.pools.get(pool, ()), _BAN):
+            self._dirty.pop((pool, key), None)
+        self._ban_times.pop(pool, None)
+        self._unreported.pop(pool, None)
+        super().forget(pool)
+
+    async def refresh(self, pools: Sequence[str]) -> None:
+        if self.up:
+            self._wanted.update(pools)
+            await self.exchange()
+        if not self.up:
+            raise StoreUnavailable(
+                f"Redis at {self._link.name} is unavailable, so nobody is pardoned. "
+                "Try again when it is back."
+            )
+
+    async def pardon(self, pool: str) -> bool:
+        stamp, known = self.pardons.new(self._reactor.seconds()), self.pardons.of(pool)
+
+        async def make() -> None:
+            self._asked[stamp] = pool
+            self._wanted.add(pool)
+            try:
+                await self._push_pardons([(pool, known, stamp)])
+            except Exception as error:
+                self._fall_back({}, error)
+            else:
+                await self._exchange()
+
+        await self._lock.run(make)
+        if stamp in self._asked and not self.up:
+            raise StoreUnavailable(
+                f"Redis at {self._link.name} has stopped answering, so the pardon may not have "
+                "been made. Try again when it is back."
+            )
+        return self._asked.pop(stamp, None) is None
+
+    async def _push_pardons(self, pardons: list[tuple[str, Stamp, Stamp]]) -> None:
+        """Each has its pool, the pardon that it follows, and its own time."""
+        requests = []
+        for pool, known, stamp in pardons:
+            hashes = [self._name(pool, key) for key in {*self._points, *self.pools.get(pool, ())}]
+            hashes += [old + pool for olds in self._legacy.values() for old in olds]
+            requests.append(
+                {"pool": pool, "known": str(known), "time": str(stamp), "hashes": hashes}
+            )
+        await self._call(PARDON, pardons=requests)
+
+    async def _restore_pardons(self) -> None:
+        """Redis may have come back without them, and with the counts from before."""
+        recent = self.pardons.since(self._reactor.seconds() - EXPIRY).items()
+        if pardons := [(pool, stamp - 1, stamp) for pool, stamp in recent]:
+            await self._push_pardons(pardons)
+
+    def _hear_pardon(self, name: str, flat: list[str]) -> None:
+        pool = name.removeprefix(self._name("", _BAN))
+        stamp = int(_fields(flat).get("p", 0))
+        if not flat:
+            self.pardons.discard(pool)  # It has expired, or has been evicted.
+        elif stamp > self.pardons.of(pool):
+            self.pardons.add(pool, stamp)
+            is_ours = self._asked.pop(stamp, None) is not None
+            self.on_pardon(pool, is_ours)
+            self.forget(pool)
+
     def startService(self) -> None:
         self._reactor.callWhenRunning(self._loop.start, INTERVAL)
 
@@ -174,6 +253,8 @@ class RedisStore(MemoryStore, Service):
             for place in batch:
                 del self._dirty[place]
             try:
+                if not self.up:
+                    await self._restore_pardons()
                 rounds -= not await self._exchange_batch(batch)
             except Exception as error:
                 self._fall_back(batch, error)
@@ -184,6 +265,7 @@ class RedisStore(MemoryStore, Service):
 
     async def _call(self, script: str, **request: object) -> Any:
         common = {"me": self._me, "feed": f"{self._space}:changes", "expiry": EXPIRY}
+        common |= {"pools": f"{self._space}:pools", "bans": self._name("", _BAN)}
         return await self._link.run(script, common | request)
 
     def _name(self, pool: str, key: str) -> str:
@@ -195,6 +277,7 @@ class RedisStore(MemoryStore, Service):
 
     def _push(self, pool: str, key: str, whole: bool) -> dict[str, object] | None:
         push: dict[str, object] = {"pool": pool, "legacy": [], "lasts": 0}
+        push["pardon"] = str(self.pardons.of(pool))
         if key == _BAN and (ban := self.bans.get(pool)):
             text = json.dumps({"n": self._ban_times[pool], **asdict(ban)})
             lasts = max(0, int(ban.until - self._reactor.seconds()))
@@ -214,13 +297,14 @@ class RedisStore(MemoryStore, Service):
     async def _exchange_batch(self, batch: dict[tuple[str, str], bool]) -> bool:
         pushes = {self._name(*place): self._push(*place, whole) for place, whole in batch.items()}
         bans = {pool: self._unreported.get(pool) for pool, key in batch if key == _BAN}
+        wanted = [*self._wanted]
         reply = await self._call(
             EXCHANGE,
             push={name: push for name, push in pushes.items() if push},
             after=self._after,
             load=self._loaded,
             most=self.max_clients,
-            pools=f"{self._space}:pools",
+            wanted=wanted,
             prefixes=[self._name("", key) for key in (*self._points, _BAN)],
             secret=f"{self._space}:key",
             key=self.key.hex(),
@@ -229,6 +313,10 @@ class RedisStore(MemoryStore, Service):
         self._loaded = (
             self._loaded + reply["loaded"] if reply["loaded"] and self._loaded >= 0 else -1
         )
+        self._wanted.difference_update(wanted)
+        for name, flat in reply["hashes"].items():
+            if name.startswith(self._name("", _BAN)):
+                self._hear_pardon(name, flat)
         for name, flat in reply["evicted"].items():
             pool, key = self._merge(name, flat)
             if tally := self._drop(pool, key):
@@ -249,7 +337,7 @@ class RedisStore(MemoryStore, Service):
 
     def _merge(self, name: str, flat: list[str]) -> tuple[str, str]:
         key, _, pool = name.removeprefix(f"{self._space}:").partition(":")
-        fields = dict(zip(flat[::2], flat[1::2], strict=True)) if flat else {}
+        fields = _fields(flat)
         judgement = json.loads(fields.get("x", "{}"))
         if key == _BAN:
             if judgement:
@@ -292,7 +380,10 @@ class RedisStore(MemoryStore, Service):
             tally = self._find(pool, key)
             if tally and (judged := tally.with_raised() or tally.with_unjudged()):
                 claims.append((pool, key, tally, judged, None if tally.raised else tally.unjudged))
-        wanted = [[self._name(p, k), t.agreed, t.judgement(new[0])] for p, k, t, new, _ in claims]
+        wanted = [
+            [self._name(p, k), t.agreed, t.judgement(new[0]), p, str(self.pardons.of(p))]
+            for p, k, t, new, _ in claims
+        ]
         won = await self._call(CLAIM, claims=wanted) if claims else []
         for (pool, key, tally, judged, visit), claim, is_ours in zip(
             claims, wanted, won, strict=True

@@ -46,7 +46,8 @@ class StateFile(SavingService):
         if path.exists() and (path.is_dir() or path.stat().st_size):
             self._load()
         self._recent = RecentBans(path)
-        self._recent.load(self._store)
+        #: Who was pardoned after the last save.
+        self.pardoned = self._recent.load(self._store)
         self._saved = self._kept()
 
     @property
@@ -120,6 +121,10 @@ class StateFile(SavingService):
     def save_ban(self, pool: str) -> None:
         """The pool's ban has been made or lifted. Once this returns, a kill does not undo that."""
         self._recent.add(self._store, pool)
+
+    def save_pardon(self, pool: str) -> None:
+        """Once this returns, a kill does not undo the pool's pardon."""
+        self._recent.add_pardon(self._store, pool)
 
     async def _save(self) -> None:
         lines: list[str] = []
