@@ -4,11 +4,12 @@ import math
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 
 from pstwisted.cli import reports, traffic
+from pstwisted.cli.saved import SavedReport
 from pstwisted.cli.terminal import clear_progress, note, wait_for
 from pstwisted.cli.violations import grouped
 from pstwisted.conversation.settings import ON_VIOLATION
@@ -24,7 +25,10 @@ from pstwisted.report.outputs import Outputs
 from pstwisted.report.summary import Summary
 from pstwisted.traffic.capture.playback import Playback
 from pstwisted.traffic.replay import Replay
-from pstwisted.traffic.trace import first_message
+from pstwisted.traffic.trace import Record, first_message
+
+#: It passes on the records of a trace.
+_Watch = Callable[[Iterable[Record]], Iterable[Record]]
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -44,7 +48,6 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(settings: Namespace) -> int:
-    flags.protect_inputs(settings.junit, *settings.traces)
     reports.prepare(settings)
     if settings.on_violation == "refuse":
         settings.max_violations = math.inf
@@ -52,7 +55,7 @@ def run(settings: Namespace) -> int:
     managers = flags.managers(settings, spec)
     for output in (settings.events, settings.record):
         flags.protect_inputs(output, *settings.traces, settings.spec)
-    is_taken = STDOUT in (settings.events, settings.record, settings.junit)
+    is_taken = STDOUT in (settings.events, settings.record, settings.junit, settings.html)
     report = sys.stderr if is_taken else sys.stdout
 
     def say(line: str) -> None:
@@ -64,7 +67,9 @@ def run(settings: Namespace) -> int:
 
     def show(event: Event) -> None:
         if isinstance(event, BranchEvent) or (shows_all and isinstance(event, Violation)):
-            say(f"{source.place(judged.line)}: {event}")
+            say(line := f"{source.place(judged.line)}: {event}")
+            if saved:
+                saved.add_line(line)
 
     with traffic.opened(settings) as source:
         shows_all = settings.all or source.is_pipe
@@ -72,40 +77,45 @@ def run(settings: Namespace) -> int:
         summary = Summary(
             judged.policy, managers[0], source.place, lambda: judged.line, settings.strict
         )
+        saved = SavedReport(summary, judged.bus, source.path) if settings.html else None
         findings = summary.findings
         judged.on_unjudged = findings.follow
         with _writing(settings, judged.bus):
             judged.bus.observers += [summary.observe, show]
-            start()
-    if isinstance(judged, Replay) and judged.unverified:
-        note(f"assertions left unchecked, since the trace lacks their values: {judged.unverified}")
-    if isinstance(judged, Replay) and judged.untimed:
-        note(f"time limits could not be checked for messages with no time: {judged.untimed}")
-    if isinstance(judged, Replay) and (lacking := judged.regrouping.lacking):
-        note(f"messages judged alone, since their records lack the key's payload: {lacking}")
-    for line in grouped(findings, judged.policy, managers[0], None if shows_all else source.path):
-        say(source.placed(line))
-    for line in source.omissions():
-        say(line)
+            start(saved.timing if saved else iter)
+    unchecked = [*_unchecked(judged)] if isinstance(judged, Replay) else []
+    for line in unchecked:
+        note(line)
+    kinds = grouped(findings, judged.policy, managers[0], None if shows_all else source.path)
+    found = [*map(source.placed, kinds), *source.omissions()]
+    summary.omissions = [*source.gaps, *source.unjudged(), *unchecked]
+    summary.remarks = source.remarks()
     # Recorded traffic can have messages that follow their conversation's end.
     summary.conversations, summary.messages = judged.conversations, judged.messages
     summary.gaps += source.losses.count
-    for line in chain(
-        reports.coverage(summary) if settings.coverage else (), reports.totals(summary)
-    ):
+    for line in chain(found, reports.closing(settings, summary)):
         say(line)
-    reports.write(settings, summary)
+    reports.write(settings, summary, saved, chain(source.gaps, unchecked, found))
     return int(summary.has_failed)
+
+
+def _unchecked(replay: Replay) -> Iterator[str]:
+    if count := replay.unverified:
+        yield f"assertions left unchecked, since the trace lacks their values: {count}"
+    if count := replay.untimed:
+        yield f"time limits could not be checked for messages with no time: {count}"
+    if count := replay.regrouping.lacking:
+        yield f"messages judged alone, since their records lack the key's payload: {count}"
 
 
 def _prepare(
     settings: Namespace, spec: Spec, managers: tuple[ManagerClass, ...], source: traffic.Traffic
-) -> tuple[Replay | Playback, Callable[[], object]]:
+) -> tuple[Replay | Playback, Callable[[_Watch], object]]:
     """What judges the traffic, and the function that makes it do so."""
     if not source.is_trace:
         role: Judging = {"role": infer_role(spec, *managers) or "client"}
         playback = source.playback(Policy(spec, **(role | flags.judging(settings))), managers)
-        return playback, lambda: source.play(playback)
+        return playback, lambda _: source.play(playback)
     if settings.record:
         raise InputError(f"{source.path} is a trace already; --record is for a capture or HAR file")
     first, records = first_message(source.records(managers[0]))
@@ -129,7 +139,7 @@ def _prepare(
             f"{source.path} was recorded as {recorded}, but a monitor would read {spec.name} as "
             f"{name}; add the directive: protocol {recorded}"
         )
-    return replay, lambda: wait_for(replay.run(records))
+    return replay, lambda watch: wait_for(replay.run(watch(records)))
 
 
 @contextmanager

@@ -2,19 +2,24 @@
 
 import os
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from pstwisted.cli.saved import SavedReport
 from pstwisted.cli.terminal import plural
 from pstwisted.cli.violations import advised, heading
 from pstwisted.daemon import flags
 from pstwisted.errors import InputError, printable
 from pstwisted.monitor.events import Event
+from pstwisted.report.document import document
 from pstwisted.report.files import STDOUT
 from pstwisted.report.junit import Case, junit_xml
 from pstwisted.report.summary import Summary
 from pstwisted.textfiles import write_text
+
+#: The flags that name a report's file.
+FILES = ("junit", "html")
 
 _CONFORMS = "the traffic keeps to the spec"
 
@@ -23,39 +28,57 @@ def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reports").add_argument
     add("--coverage", action="store_true", help="list the branches that were never taken")
     add("--junit", metavar="FILE", help="write JUnit XML, a failure for each kind of violation")
+    add("--html", metavar="FILE", help="write a report for people, as one self-contained page")
 
 
 def prepare(settings: Namespace) -> None:
     """Make a bad path an error now, and see that no earlier report outlasts a run that dies."""
-    if not (path := settings.junit):
-        return
     given = vars(settings)
-    flags.protect_inputs(path, *map(given.get, ("spec", "trace", "routes", "helpers")))
-    for flag in ("events", "record", "state"):
-        if given.get(flag) and os.path.realpath(given[flag]) == os.path.realpath(path):
-            raise InputError(f"--junit and --{flag} both name {path}; give each its own file")
-    is_stream = path in (STDOUT, "/dev/stdout", "/dev/stderr") or (
-        os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
-    )
-    if not is_stream:
-        with suppress(OSError):  # Writing the file says what is wrong.
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-        case = Case(_CONFORMS, "error", "unfinished", "pstmonitor did not finish; see its log")
-        write_text(path, junit_xml(Path(settings.spec).name, [case]))
+    inputs = (*map(given.get, ("spec", "routes", "helpers")), *given.get("traces", ()))
+    paths = {flag: given[flag] for flag in FILES if given[flag]}
+    for flag, path in paths.items():
+        flags.protect_inputs(path, *inputs)
+        for other in (*FILES, "events", "record", "state"):
+            theirs = other != flag and given.get(other)
+            if theirs and os.path.realpath(theirs) == os.path.realpath(path):
+                raise InputError(f"--{flag} and --{other} both name {path}; give each its own file")
+    for flag, path in paths.items():
+        is_stream = path in (STDOUT, "/dev/stdout", "/dev/stderr") or (
+            os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+        )
+        if not is_stream:
+            with suppress(OSError):  # Writing the file says what is wrong.
+                Path(path).parent.mkdir(parents=True, exist_ok=True)
+            write_text(path, _unfinished(flag, Path(settings.spec).name))
 
 
-def write(settings: Namespace, summary: Summary) -> None:
+def _unfinished(flag: str, spec: str) -> str:
+    words = "pstmonitor did not finish; see its log"
+    if flag == "html":
+        return document(f"{spec} - pstmonitor", [f"There is no report: {words}."])
+    return junit_xml(spec, [Case(_CONFORMS, "error", "unfinished", words)])
+
+
+def write(
+    settings: Namespace, summary: Summary, saved: SavedReport | None, found: Iterable[str]
+) -> None:
+    """``found`` is the text about the kinds of violation, and about what was not judged."""
+    output = [*closing(settings, summary)]
     if settings.junit:
-        output = [*(coverage(summary) if settings.coverage else ()), *totals(summary)]
         cases = [*_cases(summary, output)]
         write_text(settings.junit, junit_xml(summary.policy.spec.name, cases, output))
+    if saved:
+        write_text(settings.html, saved.html([*found, *output]))
+
+
+def closing(settings: Namespace, summary: Summary) -> Iterator[str]:
+    if settings.coverage:
+        yield from coverage(summary)
+    yield from totals(summary)
 
 
 def coverage(summary: Summary) -> Iterator[str]:
-    spec, taken = summary.policy.spec, summary.policy.totals
-    leavings = [state.leaving for state in spec.states if state.leaving]
-    untaken = dict.fromkeys([*summary.untaken, *(b for b in leavings if not taken[b.id])])
-    count = len(spec.branches) + len(leavings)
+    untaken, count = summary.untaken, len(summary.coverable)
     if not count:
         yield "coverage: the spec has no branches"
         return

@@ -7,17 +7,21 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from typing import Any
 
+from twisted.internet.defer import Deferred
 from twisted.logger import LogEvent, Logger, LogLevel, eventAsText, globalLogBeginner
 
 from pstwisted.cli import reports
+from pstwisted.cli.saved import SavedReport
 from pstwisted.cli.terminal import wait_for
+from pstwisted.cli.violations import grouped
 from pstwisted.daemon import flags, serveflags
 from pstwisted.daemon.assemble import Assembly
 from pstwisted.daemon.child import GRACE, Child
 from pstwisted.daemon.reporting import Reporting
 from pstwisted.daemon.service import InOrder, OnStop
 from pstwisted.errors import InputError
-from pstwisted.monitor.events import Event, Violation
+from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.events import BranchEvent, Event, Violation
 from pstwisted.report.files import STDOUT
 from pstwisted.report.logfile import LogOutput
 from pstwisted.report.summary import Summary
@@ -54,6 +58,26 @@ def _explain(event: Event) -> None:
         )
 
 
+def _saved(summary: Summary, bus: Bus, reporting: Reporting, command: str) -> SavedReport:
+    """The command's arguments are left out, since they may hold credentials."""
+    saved = SavedReport(summary, bus, command)
+
+    def show(event: Event) -> None:
+        if isinstance(event, BranchEvent | Violation):
+            saved.add_line(str(event))
+
+    bus.observers.append(show)
+    if board := reporting.board:
+        ask_for = board.ask_for
+
+        def ask(session: str) -> Deferred[Any] | None:
+            saved.examples.catch_up()
+            return ask_for(session)
+
+        board.ask_for = ask
+    return saved
+
+
 async def _monitor(settings: Namespace, reactor: Any) -> int:
     child = Child(reactor)
     assembly = Assembly(settings, flags.spec_or_none(settings), reactor, child)
@@ -63,6 +87,7 @@ async def _monitor(settings: Namespace, reactor: Any) -> int:
     factory.subscribe(_explain)
     summary = Summary(factory.policy, factory.managers[0])
     factory.subscribe(summary.observe)
+    saved = _saved(summary, factory.bus, reporting, settings.command[0]) if settings.html else None
     parts = [OnStop(log.finish), *reporting.parts, *assembly.services]
     if settings.state:
         parts.append(assembly.keep_state())
@@ -102,7 +127,12 @@ async def _monitor(settings: Namespace, reactor: Any) -> int:
     for line in reports.coverage(summary) if settings.coverage else ():
         _log.info("{line}", line=line)
     try:
-        reports.write(settings, summary)
+        reports.write(
+            settings,
+            summary,
+            saved,
+            grouped(summary.findings, summary.policy, summary.manager, None),
+        )
     finally:
         await service.stopService()
     return 1 if outcome.violation or not is_orderly else status or int(is_cut)
@@ -119,10 +149,11 @@ def run(settings: Namespace) -> int:
         raise InputError("give a spec before --, or --record FILE to learn one from traffic")
     if STDOUT in (settings.events, settings.record):
         raise InputError("standard output carries the protocol; give --events and --record a file")
-    if settings.junit in (STDOUT, "/dev/stdout"):
-        raise InputError("standard output carries the protocol; give --junit a file")
-    if not settings.spec and (settings.junit or settings.coverage):
-        raise InputError("--coverage and --junit need a spec; give one before --")
+    for flag in reports.FILES:
+        if getattr(settings, flag) in (STDOUT, "/dev/stdout"):
+            raise InputError(f"standard output carries the protocol; give --{flag} a file")
+    if not settings.spec and (settings.junit or settings.html or settings.coverage):
+        raise InputError("--coverage, --junit and --html need a spec; give one before --")
     for name, stream in (("input", sys.stdin), ("output", sys.stdout)):
         if stream is None:
             raise InputError(f"standard {name} is closed, and it carries the protocol")

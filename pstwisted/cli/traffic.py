@@ -76,6 +76,12 @@ def add_flags(parser: ArgumentParser) -> None:
 @contextmanager
 def opened(settings: Namespace) -> Iterator["Traffic"]:
     paths = in_order(settings.traces, settings.max_line or MAX_LINE)
+    gaps: list[str] = []
+
+    def note_gap(words: str) -> None:
+        gaps.append(words)
+        note(words)
+
     with open_bytes(paths[0]) as file:
         status = os.fstat(file.fileno())
         is_pipe = not stat.S_ISREG(status.st_mode)
@@ -84,9 +90,9 @@ def opened(settings: Namespace) -> Iterator["Traffic"]:
         size = status.st_size + sum(map(os.path.getsize, filter(os.path.isfile, paths[1:])))
         progress = (lambda _: None) if is_quiet else Progress("bytes read", size)
         with _ended_by_interrupt(file.fileno() if is_pipe else None):
-            losses = Losses(note)
+            losses = Losses(note_gap)
             first = recognise(file, paths[0], losses.add, progress)
-            yield Traffic(settings, Series(paths, first, losses, progress), is_pipe, losses)
+            yield Traffic(settings, Series(paths, first, losses, progress), is_pipe, losses, gaps)
     clear_progress()
 
 
@@ -111,10 +117,14 @@ def _ended_by_interrupt(pipe: int | None) -> Iterator[None]:
 
 
 class Traffic:
-    def __init__(self, settings: Namespace, series: Series, is_pipe: bool, losses: Losses) -> None:
+    def __init__(
+        self, settings: Namespace, series: Series, is_pipe: bool, losses: Losses, gaps: list[str]
+    ) -> None:
         self._settings, self._source, self.is_pipe = settings, series.first, is_pipe
         self._series, self.place = series, series.place
         self.losses = losses
+        #: What has been noted of the ``losses``.
+        self.gaps = gaps
         self.path: str = settings.trace
         self.is_trace = series.first.kind == "trace"
         self._omissions, self._ports = Omissions(), settings.server_port
@@ -231,6 +241,9 @@ class Traffic:
         return InputError("\n".join(filter(None, lines)))
 
     def omissions(self) -> list[str]:
+        return [*self.unjudged(), *self.remarks()]
+
+    def unjudged(self) -> list[str]:
         """What was not judged, and why, a line for each reason."""
         omissions = self._omissions
         lines = [
@@ -250,6 +263,11 @@ class Traffic:
         for words, count in omissions.items.most_common():
             noun, _, why = words.partition("s ")
             lines.append(f"skipped: {plural(count, noun)} {why}")
+        return lines
+
+    def remarks(self) -> list[str]:
+        """What was judged, though perhaps not as the user meant."""
+        lines = []
         if count := self._unrouted.count:
             first = self._unrouted.first
             lines.append(f"no route: {plural(count, 'request')}, of which the first is {first}")

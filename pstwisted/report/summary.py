@@ -48,6 +48,10 @@ class Summary:
         self.conversations = self.messages = self.retractions = self.gaps = 0
         #: What else made the run fail, in words.
         self.error: str | None = None
+        #: What of recorded traffic was not judged, a line for each reason.
+        self.omissions: list[str] = []
+        #: What of it was judged, though perhaps not as the user meant.
+        self.remarks: list[str] = []
 
     def observe(self, event: Event) -> None:
         self.findings.observe(event)
@@ -73,6 +77,11 @@ class Summary:
         return bool(self.findings.total or self.error or (self.strict and is_doubtful))
 
     @property
+    def coverable(self) -> list[Branch]:
+        """The branches of messages, then the ``end`` branches."""
+        spec = self.policy.spec
+        return [*spec.branches, *(state.leaving for state in spec.states if state.leaving)]
+
+    @property
     def untaken(self) -> list[Branch]:
-        """The branches that no message took."""
-        return [each for each in self.policy.spec.branches if not self.policy.totals[each.id]]
+        return [each for each in self.coverable if not self.policy.totals[each.id]]
