@@ -1,6 +1,5 @@
 """``--html``: what a run found, as the data that static/report.js draws. Its size is bounded."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,7 +20,7 @@ from pstwisted.monitor.events import (
     rfc3339,
 )
 from pstwisted.report.answertimes import AnswerTimes
-from pstwisted.report.document import document
+from pstwisted.report.document import document, embedded
 from pstwisted.report.examples import Examples
 from pstwisted.report.gauges import shown
 from pstwisted.report.picture import layout
@@ -103,7 +102,7 @@ class SavedReport:
         room = _EXAMPLES
         # Those that matter most get the room first: the commonest of each list.
         for _, entry in sorted([*enumerate(violations), *enumerate(warnings)], key=lambda e: e[0]):
-            if (size := len(json.dumps(entry["conversation"]))) > room:
+            if (size := len(embedded(entry["conversation"]))) > room:
                 entry["conversation"], size = None, 0
             room -= size
         picture = layout(policy)

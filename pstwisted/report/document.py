@@ -28,8 +28,6 @@ def document(title: str, lines: list[str], data: dict[str, Any] | None = None) -
         "img-src data:; base-uri 'none'; form-action 'none'"
     )
     icon = b64encode(_read("icon.svg").encode()).decode()
-    # With no "<" in it, nothing can end its element or open a comment.
-    values = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     text = "\n".join(map(_text, lines))
     return f"""\
 <!doctype html>
@@ -44,11 +42,16 @@ def document(title: str, lines: list[str], data: dict[str, Any] | None = None) -
 </head>
 <body class="report">
 <pre id="plain">{text}</pre>
-<script id="data" type="application/json">{values}</script>
+<script id="data" type="application/json">{embedded(data)}</script>
 <script type="module">{script}</script>
 </body>
 </html>
 """
+
+
+def embedded(value: object) -> str:
+    """JSON with no ``<``, so that nothing in it can end its element or open a comment."""
+    return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
 
 
 def _text(line: str) -> str:

@@ -91,7 +91,7 @@ class Replaying(Saving):
     def test_its_size_is_bounded(self):
         records = []
         for n in range(1100):
-            talk = said(*["Say"] * 24, session=f"{n}" + "s" * 1000, payload={"text": "é" * 200})
+            talk = said(*["Say"] * 24, session=f"{n}" + "s" * 1000, payload={"text": "<" * 200})
             talk = talk[: 24 if n < 120 else 0]
             for answer in talk[1::2]:
                 answer["from"] = "server"
