@@ -25,6 +25,8 @@ from pstwisted.stats.tally import ChoicePoint, Tally
 _E = TypeVar("_E", bound=Event)
 
 _RECENT = 8
+#: It makes a named tuple without running Python code.
+_make_tuple = tuple.__new__
 
 
 class History:
@@ -117,8 +119,8 @@ class History:
             tally = self.tallies.get(point) or self.tallies.setdefault(point, point.new_tally())
             point.visit(tally, position, report)
         if self.bus.visitors:
-            visit = Visit(self.session, self.client, self.pool, index, point, tally)
-            self.bus.tell(self.bus.visitors, visit)
+            visit = (self.session, self.client, self.pool, index, point, tally)
+            self.bus.tell(self.bus.visitors, _make_tuple(Visit, visit))
         return tally
 
     def deepened(self, branch: Branch, tally: Tally | None) -> Branch | None:
