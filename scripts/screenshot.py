@@ -1,32 +1,49 @@
-"""Photograph the live page during the demo.
+"""Photograph the live page after a client has been banned for guessing passwords.
 
 From the checkout's root: python -m scripts.screenshot docs/images/page.png [light|dark] [WIDTH]
 """
 
+import secrets
 import sys
-import time
+from base64 import b64decode
+from pathlib import Path
 
-from tests.support.base import BIN
+from tests.support.base import eventually
 from tests.support.browser import chromium
-from tests.support.processes import Process
-from tests.support.sockets import connect
+from tests.support.guessing import CheckingSMTP, guess, meet_violation, send_mail
+from tests.support.processes import Monitor
+from tests.support.sockets import ThreadedServer
 
 
-def main(path, theme="light", width=1360):
-    with Process() as demo, chromium(int(width), 1330) as browser:
-        demo.start(BIN / "pstmonitor", "demo", "--pace", 0.01)
-        port = int(demo.says(r"Your turn: nc \S+ (\d+)")[1])
+def main(path, theme="light", width=1200):
+    token = secrets.token_hex(16)
+    flags, env = ("--on-warning", "ban", "--web", 0), {"PSTMONITOR_WEB_TOKEN": token}
+    with (
+        ThreadedServer(CheckingSMTP) as server,
+        Monitor("smtp-abuse", server.port, *flags, env=env) as monitor,
+        chromium() as browser,
+    ):
+
+        def find(selector):
+            return eventually(lambda: browser.find_elements("css selector", selector))[0]
+
+        for number, user in enumerate(["ann", "bob", "cyd"] * 10):
+            send_mail(monitor.port, f"127.0.0.{20 + number % 3}", user)
+        meet_violation(monitor.port, "127.0.0.21")
+        guess(monitor.port, "127.0.0.66", "ann")
+        size = {"width": int(width), "height": 1400, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
         scheme = {"features": [{"name": "prefers-color-scheme", "value": theme}]}
         browser.execute_cdp_cmd("Emulation.setEmulatedMedia", scheme)
-        browser.get(demo.says(r"live page: (\S+)")[1])
-        time.sleep(3.5)  # The charts turn to a new conversation once the last has gone quiet.
-        with connect(port) as deviating, connect(port) as other:
-            for move in "GGHGGGGHGG" + "H" * 6 + "G" * 22 + "GHHGHHHGHHHHGHH":
-                deviating.send(b"HELP\n" if move == "H" else b"GUESS 0\n")
-                deviating.line()
-            other.send(b"GUESS 0\n")
-            time.sleep(1.5)
-            browser.save_screenshot(path)
+        browser.get(monitor.page)
+        find("[name=token]").send_keys(f"{token}\n")
+        find("#bans .last a").click()
+        find("#picture .p-lit.p-warned")
+        browser.execute_script("scrollTo(0, 0)")
+        height = int(find("#tiles").rect["y"])
+        clip = {"x": 0, "y": 0, "width": int(width), "height": height, "scale": 1}
+        image = browser.execute_cdp_cmd("Page.captureScreenshot", {"clip": clip})
+        Path(path).write_bytes(b64decode(image["data"]))
 
 
 if __name__ == "__main__":

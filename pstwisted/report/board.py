@@ -126,9 +126,9 @@ class Board:
         )
 
     def _interest(self, chart: dict[str, Any]) -> tuple[float, ...]:
-        """Of the workers' charts for a branch: a live one, with a warning, with most visits."""
+        """Of the workers' charts for a branch: one with a warning, a live one, most visits."""
         trials, *_, warned = chart["points"][-1]
-        return self.now() - chart["updated"] < 5, warned, trials
+        return warned and not chart["over"], self.now() - chart["updated"] < 5, warned, trials
 
     def total(self) -> Reading:
         self.refresh()
@@ -140,11 +140,14 @@ class Board:
         """How many warnings stand, and the newest of them with their present figures."""
         if self.policy().scope == "session":
             return total.standing, total.warnings
-        count, events = self.clients.standing()
-        return count, [*map(shown, events)]
+        return self.clients.standing()
+
+    def _tried(self, name: str) -> dict[str, Any]:
+        """The accounts that a client tried, and the addresses from which a pool was tried."""
+        return {"accounts": self.archive.accounts(name), "addresses": self.clients.addresses(name)}
 
     def client(self, name: str) -> dict[str, Any]:
-        kept = {"evidence": self.archive.evidence(name), "accounts": self.archive.accounts(name)}
+        kept = {"evidence": self.archive.evidence(name), **self._tried(name)}
         return self.clients.describe(name, self._recent_changes, self.total()) | kept
 
     async def conversation(self, session: str) -> dict[str, Any] | None:
@@ -158,7 +161,7 @@ class Board:
         """``/api/status``. Its keys are in docs/formats.md."""
         policy, total = self.policy(), self.total()
         standing, warnings = self.standing(total)
-        spec, totals = policy.spec, total.totals
+        spec, totals, banned = policy.spec, total.totals, self.clients.banned()
         changes: Counter[str] = Counter()
         for (kind, _, _), count in self.changes.items():
             changes[kind] += count
@@ -181,14 +184,18 @@ class Board:
                 "messages": sum(totals[: len(spec.branches)]),
                 "violations": self.violations.total(),
                 "standing": standing,
-                "banned": len(self.clients.banned()),
+                "banned": len(banned),
                 **{f"{kind}s": changes[kind] for kind in ("warning", "retraction", "verdict")},
                 "dropped": total.dropped,
             },
             "totals": totals,
             "branches": checked_branches(policy, totals, total.charts),
             "conversations": total.conversations,
-            "warnings": warnings,
+            "bans": [
+                {"who": name, **(self.clients.ban(name) or {}), **self._tried(name)}
+                for name in banned[: -LISTED - 1 : -1]
+            ],
+            "warnings": [w | self._tried(w["who"]) if w.get("pool") else w for w in warnings],
             "changes": [*map(shown, self._recent_changes)],
             "violations": [*map(shown, self._recent_violations)],
             "violation_groups": [

@@ -1,8 +1,10 @@
 // One transcript as a sequence diagram. It asks for nothing, so a saved report can show it too.
 
-import { element, faint, number } from "./dom.js";
+import { element, faint, number, withKey } from "./dom.js";
+import { figures } from "./items.js";
 
 const TONES = { violation: "bad", ban: "bad", warning: "warn", retraction: "good" };
+const LOGIN_NAMES = ["user", "username", "login"];
 
 function moment(time, start) {
   if (!time) return "";
@@ -11,31 +13,37 @@ function moment(time, start) {
 }
 
 function arrow(message, start, events) {
-  const payload = Object.entries(message.payload ?? {}).filter(([, value]) => value !== "");
-  if (message.account && !payload.some(([, value]) => value.toLowerCase() === message.account.toLowerCase())) {
-    payload.unshift(["account", message.account]);
+  const account = message.from === "client" && message.account;
+  const isNamed = (key, value) => account && value === "[redacted]" && LOGIN_NAMES.includes(key);
+  const payload = Object.entries(message.payload ?? {}).filter(([key, value]) => value !== "" && !isNamed(key, value));
+  if (account && !payload.some(([, value]) => value.toLowerCase() === account.toLowerCase())) {
+    payload.unshift(["account", account]);
   }
   const name = message.name && message.name !== message.label && element("code", "", ` ${message.name}`);
   const tone = message.violation ? " broken" : events.some((event) => event.side) ? " suspect" : "";
   const row = element("li", `message from-${message.from}${tone}${message.judged ? "" : " unjudged"}`,
-    element("div", "margin", element("span", "", `${number(message.index)}`), " ", moment(message.time, start),
+    element("div", "margin", element("span", "", `${number(message.index)}`), " ", moment(message.time, start), " ",
       element("div", "state", message.judged ? `at ${message.state}` : "not judged")),
     element("div", "lane", element("div", "arrow",
       element("span", "sender", `${message.from}: `),
       element("b", "", message.violation && "✕ ", message.label), name,
       payload.map(([key, value]) => element("code", "value", " ", element("span", "faint", `${key}: `), value)))));
   row.dataset.index = message.index;
-  return row;
+  return withKey(message.index, row);
 }
 
 function words(event) {
+  if (event.grounds) return [element("b", "", `${event.event[0].toUpperCase()}${event.event.slice(1)}: `),
+    `${event.who} ${event.conduct}`, faint(figures(event))];
+  if (event.event === "ban") return [element("b", "", "Ban: "), `${event.who} ${event.conduct}`];
   if (event.event !== "violation") return [event.summary];
   const shown = event.quote ?? event.request;
+  const isListing = event.reason === "label" && event.detail.startsWith("expected ");
   return [
-    element("b", "", `Violation by the ${event.party} (${event.reason}): `), event.detail,
+    element("b", "", `Violation by the ${event.party}: `), isListing ? `${event.got ?? "this"} is not allowed here` : event.detail,
     shown && element("div", "", element("code", "", shown)),
-    element("div", "", `Allowed at ${event.choice}: `, element("b", "", event.expected.join(", ") || "nothing more"),
-      " ", element("span", "faint", event.place)),
+    element("div", "allowed", `Allowed at ${event.choice}: ${event.expected.join(", ") || "nothing more"}`),
+    faint(`${event.reason} · ${event.place}`),
   ];
 }
 

@@ -7,14 +7,39 @@ export function element(tag, className, ...children) {
   return node;
 }
 
+// Make a node's children like the given ones. Those that can stay do, with their focus and scroll.
+function patch(parent, wanted) {
+  const keyed = new Map([...parent.children].map((child) => [child.dataset.key, child]));
+  const keys = new Set(wanted.map((node) => node.dataset?.key));
+  for (const [key, child] of keyed) if (key && !keys.has(key)) child.remove();
+  wanted.forEach((node, index) => {
+    const key = node.dataset?.key, here = parent.childNodes[index] ?? null;
+    const old = key ? keyed.get(key) : !here?.dataset?.key && here;
+    if (!old || old.nodeName !== node.nodeName) return parent.insertBefore(node, here);
+    if (old !== here) parent.insertBefore(old, here);
+    if (old.isEqualNode(node)) return;
+    if (old.nodeType === Node.TEXT_NODE) return (old.data = node.data);
+    for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
+    for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+    patch(old, [...node.childNodes]);
+  });
+  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+}
+
 const shown = new Map();
 
-// Redraw a part only when its data has changed, so that a selection in it survives.
+// Only what has changed is redrawn, so that a click or a selection elsewhere in the part survives.
 export function fill(id, data, draw) {
   const key = JSON.stringify(data);
   if (shown.get(id) === key) return;
   shown.set(id, key);
-  document.getElementById(id).replaceChildren(...[draw(data)].flat());
+  patch(document.getElementById(id), [...element("div", "", draw(data)).childNodes]);
+}
+
+// A node with a key is never made into one with another key. Keys are unique among siblings.
+export function withKey(key, node) {
+  node.dataset.key = key;
+  return node;
 }
 
 export const number = (value) => value.toLocaleString("en");
@@ -31,7 +56,14 @@ export function age(seconds) {
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
 
+// On a narrow screen there is no row of heads, and each cell shows its own.
 export function table(heads, rows) {
-  const row = (tag, cells) => element("tr", "", cells.map((cell) => element(tag, "", cell)));
-  return element("table", "", row("th", heads), rows.map((cells) => row("td", cells)));
+  const cell = (content, column) => {
+    const node = element("td", "", content);
+    node.dataset.head = heads[column];
+    return node;
+  };
+  return element("table", "",
+    element("tr", "heads", heads.map((head) => element("th", "", head))),
+    rows.map((cells) => element("tr", "", cells.map(cell))));
 }
