@@ -157,6 +157,8 @@ class InChromium(MailCase):
         assert [event["pool"] for event in self.monitor.wait_for("unban")] == ["user=ann"]
         send_mail(self.port, HONEST, "ann")
 
+        self.browser.delete_all_cookies()
+        self.find("[name=token]").send_keys(f"{TOKEN}\n")
         self.find("#bans button").click()
         self.monitor.kill()
         self.find("#pardon-yes").click()
