@@ -132,7 +132,9 @@ class Pardons:
             if (point := policy.points_by_key.get(key))
             for event in _retractions(policy, point, tally, who, context)
         ]
-        events.append(Unbanned(session="-", time=now, pool=who, reason="pardoned"))
+        # A monitor that starts hears of old pardons, and a later ban may be standing by then.
+        if is_ours or who in self._store.bans:
+            events.append(Unbanned(session="-", time=now, pool=who, reason="pardoned"))
         for event in events:
             (self._bus.emit if is_ours else self.echo)(event)
 

@@ -5,9 +5,11 @@ import json
 import os
 import sys
 import threading
+from collections import Counter
 from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from unittest.mock import patch
 from urllib.parse import urlencode
 
 from twisted.internet.address import IPv4Address
@@ -15,12 +17,14 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
 from twisted.web.test.requesthelper import DummyRequest
 
-from pstwisted.report import access
+from pstwisted.report import access, web
+from pstwisted.report.board import Board
 from pstwisted.report.webtoken import VARIABLE, Token
 from tests.support.base import BIN, Case, eventually, pstmonitor
 from tests.support.browser import chromium
 from tests.support.pardons import BEARER, JSON, TOKEN, ask, command, pardon
 from tests.support.processes import HOST, Monitor, free_port, run, succeed
+from tests.support.rig import Rig, compiled
 from tests.support.sockets import connect
 
 FORM = {"Content-Type": "application/x-www-form-urlencoded"}
@@ -176,6 +180,27 @@ class Configuration(AccessCase):
         assert "Set-Cookie" not in sign_in(monitor, "").headers
         proxied = {"Origin": "https://watch.example", "Sec-Fetch-Site": "same-origin"}
         assert sign_in(monitor, **proxied).headers["Set-Cookie"].endswith("; Secure")
+
+
+class Picture(Case):
+    def test_it_is_drawn_once_for_all_who_ask_and_again_for_another_spec(self):
+        rig, drawings, answers = Rig("game"), [], []
+        board = Board(lambda: rig.factory.policy, rig.clock.seconds, Counter(), {})
+        pages = web.Pages(board, None, bytes, access.Access(rig.clock, None), None)
+        request = DummyRequest([])
+        request.path = b"/api/picture"
+
+        def in_thread(function, policy):
+            drawings.append(Deferred().addCallback(lambda _: function(policy)))
+            return drawings[-1]
+
+        self.enter(patch.object(web, "deferToThread", in_thread))
+        for count, spec in enumerate(("game", "S = !A().S"), 1):
+            rig.factory.reload(compiled(spec))
+            for _ in range(3):
+                Deferred.fromCoroutine(pages.answer(request)).addCallback(answers.append)
+            drawings[-1].callback(None)
+            assert (len(drawings), len(answers), len(set(answers))) == (count, 3 * count, count)
 
 
 class Guessing(Case):
