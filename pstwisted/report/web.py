@@ -17,6 +17,7 @@ from pstwisted.report.answers import JSON, Answer, Refusal, as_json, as_text, bo
 from pstwisted.report.board import Board
 from pstwisted.report.health import Health
 from pstwisted.report.picture import layout
+from pstwisted.report.views import spec_text
 from pstwisted.report.webtoken import KEY, VARIABLE
 from pstwisted.stats.store import StoreUnavailable
 
@@ -55,7 +56,7 @@ class Pages:
         self._routes: dict[bytes, tuple[str, Callable[[], bytes]]] = {
             b"/metrics": (metrics.CONTENT_TYPE, render_metrics),
             b"/api/status": (JSON, self._render_status),
-            b"/api/spec": (JSON, self._render_spec),
+            b"/api/spec": (JSON, lambda: json.dumps(spec_text(board.policy())).encode()),
             b"/sign-in.css": ("text/css; charset=utf-8", lambda: signin.STYLE),
         }
         for file in _STATIC.iterdir():
@@ -148,18 +149,6 @@ class Pages:
             found = json.dumps(self._board.clients.search(text, self._board.total())).encode()
             self._found = (now + max(_FRESH, 20 * (self._board.now() - now)), text, found)
         return found
-
-    def _render_spec(self) -> bytes:
-        spec = self._board.policy().spec
-        kinds = {state.leaving.id: "end" for state in spec.states if state.leaving}
-        for state in spec.latencies:
-            kinds |= {state.branches[0].id: "in time", state.branches[1].id: "late"}
-        places = [
-            {"id": b.id, "line": b.place.line, "column": b.place.column, "kind": kinds.get(b.id)}
-            for b in spec.counted
-        ]
-        shown = {"fingerprint": spec.fingerprint, "text": spec.source.text, "branches": places}
-        return json.dumps(shown).encode()
 
 
 def _require_method(request: Any, *methods: str) -> None:
