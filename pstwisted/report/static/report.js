@@ -26,18 +26,15 @@ function button(text, act) {
 // A card whose later rows are hidden until they are asked for.
 function shortened(content, rows, noun) {
   const rest = rows.length > FIRST + 3 ? rows.slice(FIRST) : [];
-  const hide = (hidden) => rest.forEach((row) => row.classList.toggle("r-later", hidden));
+  const hide = (hidden) => rest.forEach((row) => { row.hidden = hidden; });
   const more = element("div", "r-more", button(`Show ${number(rest.length)} more ${noun}`, () => { hide(false); more.remove(); }));
   hide(true);
   return card(content, rest.length > 0 && more);
 }
 
-// Each cell knows its heading, which a narrow screen shows beside it.
 function figures(heads, rows, noun) {
-  const drawn = table(heads, rows);
-  const body = [...drawn.querySelectorAll("tr:has(td)")];
-  for (const row of body) [...row.cells].forEach((cell, index) => { cell.dataset.head = heads[index]; });
-  return shortened(element("div", "r-figures", drawn), body, noun);
+  const drawn = element("div", "r-figures", table(heads, rows));
+  return shortened(drawn, [...drawn.querySelectorAll("tr:not(.heads)")], noun);
 }
 
 // The verdict
