@@ -23,8 +23,10 @@ from pstwisted.monitor.policy import Judging, Policy
 from pstwisted.report.files import STDOUT, Files
 from pstwisted.report.outputs import Outputs
 from pstwisted.report.summary import Summary
+from pstwisted.textfiles import MAX_LINE
 from pstwisted.traffic.capture.playback import Playback
 from pstwisted.traffic.replay import Replay
+from pstwisted.traffic.series import last_lines
 from pstwisted.traffic.trace import Record, first_message
 
 #: It passes on the records of a trace.
@@ -131,6 +133,9 @@ def _prepare(
     if first is None:
         raise InputError(f"{source.path}: it holds no messages, so nothing was judged")
     replay.cut = source.losses.sessions
+    # A pool would seem never to leave, if its conversations all stopped with the trace.
+    if replay.policy.scope != "session" and any(b is b.state.leaving for b in spec.checked):
+        replay.last_lines = last_lines(settings.traces, settings.max_line or MAX_LINE)
     if (key := first.fields.get("key")) and not (replay.policy.key or "over" in first.fields):
         note(f"{source.path} was recorded by {printable(key[:80])}, and is judged by that key")
     recorded, name = first.fields.get("protocol"), managers[0].protocol_name

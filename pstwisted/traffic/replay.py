@@ -90,6 +90,8 @@ class Replay:
         self.stops: Counter[int] = Counter()
         #: The conversations that have a gap. No party is taken to have left them.
         self.cut: Container[str] = ()
+        #: The lines at which conversations stop, if that is known. Others stop with the trace.
+        self.last_lines: Container[int] = ()
         #: The trace's line that is being judged.
         self.line = 0
         #: When counting, how the conversations differ; under ``client`` or ``by:``, the pools.
@@ -108,6 +110,8 @@ class Replay:
         """This suspends only while a helper does."""
         for record in records:
             await self._take(record)
+            if record.line in self.last_lines and record.session not in self._heard:
+                self.leave(record.session)
         self.regrouping.finish()
         for session in [*self._lingering, *self._open]:
             self.leave(session)

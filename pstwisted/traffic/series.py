@@ -4,6 +4,7 @@ import os
 import re
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
 from pstwisted.errors import InputError
 from pstwisted.textfiles import open_bytes
@@ -35,16 +36,28 @@ def _padded(digits: re.Match[str]) -> str:
     return digits[0].zfill(20)
 
 
-def _first_time(path: str, max_line: int) -> float:
-    def ignore(_: object) -> None:
-        """It will be said when the file is read."""
+def _ignore(_: object) -> None:
+    """It will be said when the file is read."""
 
+
+def last_lines(paths: Sequence[str], max_line: int) -> set[int]:
+    """Of traces, the last line of each conversation that has no gap. Pipes are not read twice."""
+    last: dict[str, int] = {}
+    losses = Losses(_ignore)
+    if all(path != "-" and os.path.isfile(path) for path in paths):
+        with open_bytes(paths[0]) as file, suppress(InputError):
+            series = Series(paths, recognise(file, paths[0], _ignore, _ignore), losses, _ignore)
+            last = {record.session: record.line for record in series.records(_ignore, max_line)}
+    return {line for session, line in last.items() if session not in losses.sessions}
+
+
+def _first_time(path: str, max_line: int) -> float:
     with open_bytes(path) as file:
-        source = recognise(file, path, ignore, ignore)
+        source = recognise(file, path, _ignore, _ignore)
         if source.kind == "capture":
-            return next((time for _, time, _ in read_frames(source.file, path, ignore)), 0.0)
+            return next((time for _, time, _ in read_frames(source.file, path, _ignore)), 0.0)
         if source.kind == "trace":
-            for record in read_trace(source.text(), path, ignore, Losses(ignore), max_line):
+            for record in read_trace(source.text(), path, _ignore, Losses(_ignore), max_line):
                 return record.time or 0.0
     return 0.0
 

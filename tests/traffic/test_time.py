@@ -207,3 +207,15 @@ class OnAClock(Case):
         assert found.labels == ["Ask", "Reply"]
         with self.assertRaisesRegex(AssertionError, "within 2m"):
             assert_conforms(spec, client=[b"ASK\r\n"], server=replying(clock, 121), clock=clock)
+
+
+class NoClosingLines(Case):
+    def test_a_pool_leaves_at_each_conversations_last_line(self):
+        spec = self.file("a.pst", "scope global\nS = +{ !Get().?Value().S, end[0.05..0.15] }")
+        for asks, status in ((9, 0), (60, 1)):
+            records = [
+                {"session": number, "from": party, "label": label}
+                for number in range(60)
+                for party, label in [("client", "Get"), ("server", "Value")] * asks
+            ]
+            assert pstmonitor("replay", "--strict", spec, self.trace(records)).status == status
