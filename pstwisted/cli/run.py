@@ -7,7 +7,6 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from typing import Any
 
-from twisted.internet.defer import Deferred
 from twisted.logger import LogEvent, Logger, LogLevel, eventAsText, globalLogBeginner
 
 from pstwisted.cli import reports
@@ -58,7 +57,7 @@ def _explain(event: Event) -> None:
         )
 
 
-def _saved(summary: Summary, bus: Bus, reporting: Reporting, command: str) -> SavedReport:
+def _saved(summary: Summary, bus: Bus, command: str) -> SavedReport:
     """The command's arguments are left out, since they may hold credentials."""
     saved = SavedReport(summary, bus, command)
 
@@ -67,14 +66,6 @@ def _saved(summary: Summary, bus: Bus, reporting: Reporting, command: str) -> Sa
             saved.add_line(str(event))
 
     bus.observers.append(show)
-    if board := reporting.board:
-        ask_for = board.ask_for
-
-        def ask(session: str) -> Deferred[Any] | None:
-            saved.examples.catch_up()
-            return ask_for(session)
-
-        board.ask_for = ask
     return saved
 
 
@@ -87,7 +78,7 @@ async def _monitor(settings: Namespace, reactor: Any) -> int:
     factory.subscribe(_explain)
     summary = Summary(factory.policy, factory.managers[0])
     factory.subscribe(summary.observe)
-    saved = _saved(summary, factory.bus, reporting, settings.command[0]) if settings.html else None
+    saved = _saved(summary, factory.bus, settings.command[0]) if settings.html else None
     parts = [OnStop(log.finish), *reporting.parts, *assembly.services]
     if settings.state:
         parts.append(assembly.keep_state())

@@ -10,7 +10,7 @@ from typing import Any
 from pstwisted.cli.terminal import plural
 from pstwisted.cli.violations import advised
 from pstwisted.errors import printable
-from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.bus import Bus, Said
 from pstwisted.monitor.events import (
     Event,
     MonitoringStopped,
@@ -42,9 +42,12 @@ class SavedReport:
     """It listens to ``bus``. ``source`` names the traffic, in the user's words."""
 
     def __init__(self, summary: Summary, bus: Bus, source: str) -> None:
-        self._summary, self._source = summary, source
+        self._summary, self._bus, self._source = summary, bus, source
         self._answers = AnswerTimes(summary.policy.spec)
-        self.examples = Examples(bus, self._answers.take)
+        #: The time of the trace's record that is being judged.
+        self._time: float | None = None
+        bus.transcribers += [self._add_times, self._answers.take]
+        self.examples = Examples(bus)
         self._lines: list[str] = []
         self._more_lines = self._cut_short = 0
         self._unjudged: Counter[str] = Counter()
@@ -55,9 +58,13 @@ class SavedReport:
     def timing(self, records: Iterable[Record]) -> Iterator[Record]:
         """Pass them on, and take their times, which a replay reads only if its spec needs them."""
         for record in records:
-            self.examples.catch_up()
-            self.examples.time = self._include(record.time)
+            self._bus.tell_said()
+            self._time = self._include(record.time)
             yield record
+
+    def _add_times(self, said: list[Said]) -> None:
+        if self._time:
+            said[:] = [(*each[:-1], each[-1] or self._time) for each in said]
 
     def _include(self, time: float | None) -> float | None:
         """Make the period include that time. The result is None if it is no date."""

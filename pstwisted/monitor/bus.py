@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from twisted.logger import Logger
 from zope.interface import Interface
 
+from pstwisted.language.automaton import Branch, State
+from pstwisted.language.directives import Party
 from pstwisted.monitor.events import Event
+from pstwisted.monitor.message import Message
 from pstwisted.stats.tally import ChoicePoint, Tally
 
 _log = Logger(namespace="pstmonitor")
@@ -33,6 +36,10 @@ class Visit(NamedTuple):
     tally: Tally
 
 
+#: A cursor, a sender and its message, the branch and the state, the index and the time.
+Said: TypeAlias = tuple[Any, Party, Message, Branch | None, State, int, float | None]
+
+
 class Bus:
     """Outlives the reloading of a spec, so that listeners subscribe once."""
 
@@ -44,10 +51,11 @@ class Bus:
         self.recorders: list[Callable[[dict[str, Any]], object]] = []
         #: Called with each trace record as a line of JSON.
         self.trace_writer: Callable[[str], object] | None = None
-        #: If transcripts are kept: told each session whose messages have been counted.
-        self.transcribe: Callable[[str], object] | None = None
-        #: What it has yet to take: cursor, sender, message, branch, state, index, time.
-        self.said: list[tuple[Any, ...]] = []
+        #: Called with each batch of messages, for transcripts; and the batch that is gathering.
+        self.transcribers: list[Callable[[list[Said]], object]] = []
+        self.said: list[Said] = []
+        #: Then called with each session whose messages have been counted.
+        self.on_counted: list[Callable[[str], object]] = []
         #: The monitor's own reactions to an event, which come after everyone has been told of it.
         self.reactions: list[Callable[[Event], object]] = []
         #: How much each kind of output has lost.
@@ -55,6 +63,11 @@ class Bus:
 
     def emit(self, event: Event) -> None:
         self.tell((*self.observers, *self.reactions), event)
+
+    def tell_said(self) -> None:
+        if said := self.said:
+            self.said = []
+            self.tell(self.transcribers, said)
 
     def tell(self, listeners: Sequence[Callable[..., object]], *news: object) -> None:
         for listener in listeners:

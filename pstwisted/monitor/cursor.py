@@ -43,7 +43,7 @@ class Cursor(Others):
     def advance(self, party: Party, message: Message, step: Step) -> None:
         """Take the step."""
         self.uncounted.append(step.branch)
-        if self.recorder or self.bus.transcribe:
+        if self.recorder or self.bus.transcribers:
             self._keep(party, message, step.branch)
         if self.allows_others:
             self._advance_among_others(party, message, step)

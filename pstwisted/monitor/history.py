@@ -69,14 +69,14 @@ class History:
     def note(self, party: Party, message: Message, branch: Branch | None) -> None:
         """A message has passed. `catch_up` will count and record it."""
         self.uncounted.append(branch)
-        if self.recorder or self.bus.transcribe:
+        if self.recorder or self.bus.transcribers:
             self._keep(party, message, branch)
 
     def _keep(self, party: Party, message: Message, branch: Branch | None) -> None:
         index, time = self._counted + len(self.uncounted), self.time()
         if self.recorder:
             self.recorder.note(party, message, branch, index, self.pool, time)
-        if self.bus.transcribe:
+        if self.bus.transcribers:
             self.bus.said.append((self, party, message, branch, self.state, index, time))
 
     def catch_up(self) -> Tally | None:
@@ -86,8 +86,9 @@ class History:
         tally = self._count(branches, before) if branches else None
         if self.recorder:
             self.recorder.catch_up()
-        if self.bus.transcribe:
-            self.bus.tell([self.bus.transcribe], self.session)
+        if self.bus.transcribers:
+            self.bus.tell_said()
+            self.bus.tell(self.bus.on_counted, self.session)
         return tally
 
     def _count(self, branches: Iterable[Branch | None], before: int) -> Tally | None:

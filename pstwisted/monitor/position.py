@@ -134,7 +134,7 @@ class Position(History):
         state = branch.state if branch else breach.state or self.state
         if index is None:
             self.index = index = self.index + 1
-            if message and self.bus.transcribe:
+            if message and self.bus.transcribers:
                 self.bus.said.append((self, party, message, branch, state, index, self.time()))
         if breach.is_consequence:
             return

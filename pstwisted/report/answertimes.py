@@ -12,6 +12,7 @@ from typing import Any
 
 from pstwisted.errors import printable
 from pstwisted.language.automaton import Spec
+from pstwisted.monitor.bus import Said
 
 #: The kinds of answer that the spec has a branch for, and the others. The requests that wait.
 _MOST_JUDGED, _MOST_UNJUDGED, _MOST_WAITING = 300, 100, 20_000
@@ -26,8 +27,7 @@ class AnswerTimes:
         #: The answers of the kinds for which there was no room.
         self.unlisted = 0
 
-    def take(self, said: Iterable[tuple[Any, ...]]) -> None:
-        """Those are entries of `Bus.said`."""
+    def take(self, said: Iterable[Said]) -> None:
         waiting = self._waiting
         for cursor, party, message, branch, _, _, time in said:
             if time is None:

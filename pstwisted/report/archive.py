@@ -81,7 +81,8 @@ class Archive:
     def accounts(self, name: str) -> list[dict[str, Any]]:
         """The login names in a client's transcripts, each with how often it was given."""
         theirs = (kept.transcript["messages"] for kept in self._by_name.get(name, {}).values())
-        given = Counter(each["account"] for said in theirs for each in said if "account" in each)
+        sent = (each for said in theirs for each in said if each["from"] == "client")
+        given = Counter(each["account"] for each in sent if "account" in each)
         return [{"account": account, "times": times} for account, times in given.most_common(10)]
 
 

@@ -23,7 +23,7 @@ from pstwisted.monitor.policy import Policy
 from pstwisted.report.archive import Archive
 from pstwisted.report.clients import Clients
 from pstwisted.report.gauges import LISTED, Reading, shown
-from pstwisted.report.views import checked_branches
+from pstwisted.report.views import checked_branches, revision
 from pstwisted.stats.store import client_pool
 
 _CLIENTS_IN_GROUP = 1000
@@ -171,6 +171,7 @@ class Board:
             "time": self.now(),
             "spec": spec.name,
             "fingerprint": spec.fingerprint,
+            "revision": revision(policy),
             "method": policy.method.name,
             "scope": policy.scope,
             "conversation": str(policy.key or "connection"),

@@ -1,6 +1,6 @@
 """An example conversation for each kind of violation and warning: the first that had it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 from pstwisted.monitor.bus import Bus
@@ -48,43 +48,14 @@ class _Example:
 
 
 class Examples:
-    """``on_said`` is given each batch of `Bus.said`.
-
-    Its transcriber has a bus of its own, since the live page's may be listening to ``bus``.
-    """
-
-    def __init__(self, bus: Bus, on_said: Callable[[list[tuple[Any, ...]]], object]) -> None:
-        self._bus, self._own, self._on_said = bus, Bus(), on_said
-        self._transcriber = Transcriber(self._own, self._keep)
+    def __init__(self, bus: Bus) -> None:
+        self._transcriber = Transcriber(bus, self._keep)
         self._violations: dict[Hashable, _Example] = {}
         self._warnings: dict[Hashable, _Example] = {}
         self._by_session: dict[str, list[_Example]] = {}
-        #: The time of the messages that are said with none.
-        self.time: float | None = None
-        self._other, bus.transcribe = bus.transcribe, self._transcribe
-        bus.observers.insert(0, self._observe)
-
-    def catch_up(self) -> None:
-        """Take what has been said. This has to come before another transcriber takes it."""
-        if said := self._bus.said:
-            if self.time is not None:
-                said = [(*each[:-1], each[-1] or self.time) for each in said]
-            self._own.said += said
-            self._on_said(said)
-            if self._other:
-                self._other("-")
-            else:
-                self._bus.said = []
-
-    def _transcribe(self, session: str) -> None:
-        self.catch_up()
-        for transcribe in (self._own.transcribe, self._other):
-            if transcribe:
-                transcribe(session)
+        bus.observers.append(self._observe)
 
     def _observe(self, event: Event) -> None:
-        self.catch_up()
-        self._own.emit(event)
         if (isinstance(event, Violation) or is_alarm(event)) and event.session != "-":
             kinds = self._violations if isinstance(event, Violation) else self._warnings
             if (kind := _kind(event)) not in kinds and len(kinds) < _MOST_KINDS:
@@ -98,7 +69,6 @@ class Examples:
 
     def finish(self) -> None:
         """The traffic is over."""
-        self.catch_up()
         for session in self._by_session:
             self._transcriber.ask(session)
 

@@ -17,7 +17,7 @@ from pstwisted.errors import printable
 from pstwisted.language.automaton import Branch, State
 from pstwisted.language.directives import Party
 from pstwisted.language.secrets import REDACTED, scrub
-from pstwisted.monitor.bus import Bus
+from pstwisted.monitor.bus import Bus, Said
 from pstwisted.monitor.events import (
     Banned,
     Event,
@@ -132,12 +132,13 @@ class Transcriber:
         self._open: OrderedDict[str, _Transcript] = OrderedDict()
         self._ended: OrderedDict[str, _Transcript] = OrderedDict()
         self._warned: OrderedDict[str, None] = OrderedDict()
-        bus.transcribe = self._trim
+        bus.transcribers.append(self._take)
+        bus.on_counted.append(self._trim)
         bus.observers.append(self._observe)
 
     def ask(self, session: str) -> None:
         """Publish that conversation as it stands, if this process has it."""
-        self._catch_up()
+        self._bus.tell_said()
         if transcript := self._open.get(session) or self._ended.get(session):
             self._publish(transcript.to_json(session), transcript.reason)
 
@@ -158,14 +159,10 @@ class Transcriber:
 
     def _trim(self, session: str) -> None:
         """Its messages have been counted, so it is known which of them caused events."""
-        self._catch_up()
         if (transcript := self._open.get(session)) and len(transcript.latest) > LATEST + _AFTER:
             transcript.trim()
 
-    def _catch_up(self) -> None:
-        if not (said := self._bus.said):
-            return
-        self._bus.said = []
+    def _take(self, said: list[Said]) -> None:
         last: History | None = None
         for cursor, party, message, branch, state, index, time in said:
             if cursor is not last:
@@ -182,7 +179,7 @@ class Transcriber:
     def _observe(self, event: Event) -> None:
         if isinstance(event, SessionStarted) or event.session == "-":
             return
-        self._catch_up()
+        self._bus.tell_said()
         if isinstance(event, SessionEnded):
             self._end(event)
             return

@@ -1,6 +1,8 @@
 """A policy's spec as JSON, for the live page and for a saved report."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from hashlib import sha256
 from typing import Any
 
 from pstwisted.monitor.policy import Policy
@@ -40,3 +42,9 @@ def checked_branches(
         for branch in policy.spec.checked
         if branch.probability
     ]
+
+
+@lru_cache(maxsize=1)
+def revision(policy: Policy) -> str:
+    """Unlike the spec's fingerprint, this changes with any edit, such as a state's new name."""
+    return sha256(ascii((policy.role, policy.spec.source.text)).encode()).hexdigest()[:16]

@@ -17,7 +17,7 @@ from pstwisted.report.answers import JSON, Answer, Refusal, as_json, as_text, bo
 from pstwisted.report.board import Board
 from pstwisted.report.health import Health
 from pstwisted.report.picture import layout
-from pstwisted.report.views import spec_text
+from pstwisted.report.views import revision, spec_text
 from pstwisted.report.webtoken import KEY, VARIABLE
 from pstwisted.stats.store import StoreUnavailable
 
@@ -50,8 +50,8 @@ class Pages:
         self._board, self._health, self._access, self._pardons = board, health, access, pardons
         self._status = (0.0, b"")
         self._found = (0.0, "", b"")
-        #: The latest picture, after the fingerprint and the role that it was drawn for.
-        self._picture = (("", ""), b"")
+        #: The latest picture, after the revision of the spec that it shows.
+        self._picture = ("", b"")
         self._drawing = DeferredLock()
         self._routes: dict[bytes, tuple[str, Callable[[], bytes]]] = {
             b"/metrics": (metrics.CONTENT_TYPE, render_metrics),
@@ -129,7 +129,7 @@ class Pages:
 
     async def _render_picture(self) -> bytes:
         policy = self._board.policy()
-        if (drawn_for := (policy.spec.fingerprint, policy.role)) != self._picture[0]:
+        if (drawn_for := revision(policy)) != self._picture[0]:
             picture = await deferToThread(layout, policy)
             self._picture = (drawn_for, json.dumps(picture).encode())
         return self._picture[1]

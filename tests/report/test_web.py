@@ -1,5 +1,6 @@
 import http.client
 import json
+import signal
 import socket
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -56,6 +57,17 @@ class Routes(WebCase):
             client.request(*request, headers=headers)
             response = client.getresponse()
             assert response.status == status and response.read()
+
+    def test_the_picture_follows_an_edit_that_keeps_the_fingerprint(self):
+        spec = self.file("a.pst", "Before = !A().Before")
+        monitor = self.enter(Monitor(spec, 1, "--web", 0))
+        before = json.loads(fetch(monitor.page + "api/status"))
+        assert "Before" in fetch(monitor.page + "api/picture")
+        self.file("a.pst", "After = !A().After")
+        monitor.process.send_signal(signal.SIGHUP)
+        eventually(lambda: "After" in fetch(monitor.page + "api/picture"))
+        eventually(lambda: before["revision"] not in fetch(monitor.page + "api/status"))
+        assert before["fingerprint"] in fetch(monitor.page + "api/status")
 
     def test_history_is_bounded(self):
         for _ in range(60):

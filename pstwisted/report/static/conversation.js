@@ -42,7 +42,7 @@ function words(event) {
   return [
     element("b", "", `Violation by the ${event.party}: `), isListing ? `${event.got ?? "this"} is not allowed here` : event.detail,
     shown && element("div", "", element("code", "", shown)),
-    element("div", "allowed", `Allowed at ${event.choice}: ${event.expected.join(", ") || "nothing more"}`),
+    (event.reason !== "forbidden" || event.expected.length > 0) && element("div", "allowed", `Allowed at ${event.choice}: ${event.expected.join(", ") || "nothing more"}`),
     faint(`${event.reason} · ${event.place}`),
   ];
 }

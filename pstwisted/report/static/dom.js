@@ -67,3 +67,10 @@ export function table(heads, rows) {
     element("tr", "heads", heads.map((head) => element("th", "", head))),
     rows.map((cells) => element("tr", "", cells.map(cell))));
 }
+
+// Scroll a box so that one of its parts, if there is any, is in the middle. The page stays where it is.
+export function centre(box, part) {
+  if (!part) return;
+  const [outer, inner] = [box, part].map((node) => node.getBoundingClientRect());
+  box.scrollBy(inner.x + inner.width / 2 - outer.x - outer.width / 2, inner.y + inner.height / 2 - outer.y - outer.height / 2);
+}

@@ -2,20 +2,20 @@
 
 import { ask } from "./api.js";
 import { conversationView } from "./conversation.js";
-import { byId, element, empty, fill } from "./dom.js";
+import { byId, centre, element, empty, fill } from "./dom.js";
 import { isWarned } from "./items.js";
 import { chosen, link, links, reveal } from "./links.js";
 import { pictureView } from "./picture.js";
 
 const NOT_KEPT = "This conversation is no longer kept. The monitor keeps a limited number, those that caused something first.";
 
-let picture = { fingerprint: null, view: null };
+let picture = { revision: null, view: null };
 let shown = { session: null, transcript: null };
 let traffic = {};
 
 // A layout can take seconds, and the rest of the page does not wait for it.
-async function loadPicture(fingerprint) {
-  const mine = (picture = { fingerprint, view: null });
+async function loadPicture(revision) {
+  const mine = (picture = { revision, view: null });
   byId("picture").replaceChildren(empty("Drawing…"));
   try {
     const layout = await ask("api/picture");
@@ -25,7 +25,7 @@ async function loadPicture(fingerprint) {
     requestAnimationFrame(() => requestAnimationFrame(showPath));
   } catch (error) {
     console.warn(error);
-    mine.fingerprint = null;
+    mine.revision = null;
   }
 }
 
@@ -35,12 +35,6 @@ function warnedBranches({ branches, warnings }) {
 }
 
 const first = (parent, ...selectors) => selectors.map((each) => parent.querySelector(each)).find(Boolean);
-
-// Scroll only that box, and not the page.
-function centre(box, part) {
-  const [outer, inner] = [box.getBoundingClientRect(), part.getBoundingClientRect()];
-  box.scrollBy(inner.x + inner.width / 2 - outer.x - outer.width / 2, inner.y + inner.height / 2 - outer.y - outer.height / 2);
-}
 
 function showPath() {
   const pane = byId("picture").querySelector(".p-pane");
@@ -74,7 +68,7 @@ function drawConversation() {
 }
 
 export async function drawEvidence(status) {
-  if (picture.fingerprint !== status.fingerprint) loadPicture(status.fingerprint);
+  if (picture.revision !== status.revision) loadPicture(status.revision);
   const session = chosen("conversation");
   const transcript = session ? await ask("api/conversation", { session }) : null;
   if (session !== chosen("conversation")) return;

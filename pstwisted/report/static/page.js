@@ -88,10 +88,10 @@ function drawAttention(status) {
 
 let spec = null;
 
-async function drawSpec({ fingerprint, totals }) {
-  if (spec?.fingerprint !== fingerprint) {
+async function drawSpec({ revision, totals }) {
+  if (spec?.revision !== revision) {
     const given = await ask("api/spec");
-    spec = { fingerprint: given.fingerprint, view: specView(given) };
+    spec = { revision, view: specView(given) };
     byId("spec").replaceChildren(spec.view);
   }
   spec.view.update(totals);

@@ -1,7 +1,7 @@
 // The saved report of `--html`, from the data that cli/saved.py puts in the file.
 
 import { conversationView } from "./conversation.js";
-import { byId, element, empty, faint, number, percent, table } from "./dom.js";
+import { byId, centre, element, empty, faint, number, percent, table } from "./dom.js";
 import { change, tile, violation } from "./items.js";
 import { pictureView } from "./picture.js";
 import { specView } from "./spec.js";
@@ -93,13 +93,6 @@ const traffic = { totals: report.totals, warned: report.rates.filter((rate) => r
 const picture = pictureView(report.picture, traffic);
 const lit = element("small", "");
 let chosen = null;
-
-// Unlike scrollIntoView, this leaves the page where it is.
-function centre(pane, part) {
-  if (!part) return;
-  const [outer, inner] = [pane, part].map((node) => node.getBoundingClientRect());
-  pane.scrollBy(inner.x + inner.width / 2 - outer.x - outer.width / 2, inner.y + inner.height / 2 - outer.y - outer.height / 2);
-}
 
 function choose(example, conversation) {
   if (chosen && chosen !== example) chosen.open = false;
