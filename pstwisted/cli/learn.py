@@ -21,11 +21,12 @@ from pstwisted.learning.amend import Amender
 from pstwisted.learning.draft import Draft
 from pstwisted.learning.hosts import Hosts
 from pstwisted.learning.issued import IssuedKeys
-from pstwisted.learning.refit import method_remark, refit, with_remark, with_scope
+from pstwisted.learning.refit import method_remark, refit, with_directive, with_remark
 from pstwisted.managers.http.manager import HTTPManager
 from pstwisted.managers.registry import PROTOCOLS, ManagerClass, require_key
 from pstwisted.monitor.events import Event, SessionEnded
-from pstwisted.monitor.policy import Policy
+from pstwisted.monitor.policy import Policy, own_method
+from pstwisted.stats.registry import METHODS
 from pstwisted.textfiles import write_text
 from pstwisted.traffic.capture.flows import Piece
 from pstwisted.traffic.regrouping import Regrouping
@@ -43,6 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--only-numbered", action="store_true", help="give no probability to a branch without one")
     add("--role", choices=OTHER_PARTY, help="the party that --spec describes")
     add("--scope", help=f"whose visits will be counted together: {', '.join(SCOPES)}")
+    add("--method", choices=METHODS, help="the method for the spec to name; a draft has recent")
     add("--conversation", metavar="KEY", help=f"what makes one: {', '.join(KEYS)}")
     add("--over", choices=OVER, help="jsonrpc or jsonl is carried in HTTP and WebSocket")
     flags.add_output(parser)
@@ -54,7 +56,7 @@ def run(settings: Namespace) -> int:
     if settings.write_in and not settings.spec:
         raise InputError("--write-in adds branches to a spec; give it with --spec")
     text, thin = _fit(settings) if settings.spec else _draft(settings)
-    write_text(settings.output, text)
+    write_text(settings.output, with_directive(text, "method", settings.method))
     if thin:
         note(f"branches with too little data, which are marked: {thin}")
     return 0
@@ -76,9 +78,11 @@ def _fit(settings: Namespace) -> tuple[str, int]:
         note(f"a conversation is counted up to where it leaves the spec{offer}")
     text, thin = refit(spec, replay.policy.totals, replay.spread, settings.only_numbered)
     is_checked = spec.checked or text != spec.source.text
-    if remark := method_remark(spec, replay.policy.scope) if is_checked else None:
+    scope = replay.policy.scope
+    if remark := method_remark(settings.method or own_method(spec, scope)) if is_checked else None:
         note(f"{spec.name}: {remark}")
-    text = with_remark(with_scope(text, spec, replay.policy.scope), remark)
+    is_new = scope != (spec.directives.scope or "session")
+    text = with_remark(with_directive(text, "scope", scope if is_new else None), remark)
     routes = spec.directives.routes
     if routes and _is_file(settings.output) and not os.path.isabs(routes):
         name = _seen_from(settings.output, Path(spec.source.directory, routes))

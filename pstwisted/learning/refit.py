@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from pstwisted.language.automaton import Branch, Spec, State
 from pstwisted.language.probability import Probability
-from pstwisted.monitor.policy import own_method
 from pstwisted.traffic.spread import Spread
 
 MIN_VISITS = 30
@@ -17,7 +16,7 @@ MIN_COUNT = 5
 
 _MANY_LOOKS = (
     "the method {method} tests after every message, so in time it warns about most honest "
-    "conversations; at the top, add the directive: method recent"
+    "conversations; learn with --method recent, or add the directive: method recent"
 )
 #: Testing a branch costs time at every visit to its choice, so a draft checks only so many there.
 _MOST_CHECKED = 50
@@ -122,13 +121,13 @@ def _bracket_edits(state: State, new: dict[int, str], spread: Spread) -> list[tu
     return edits
 
 
-def with_scope(text: str, spec: Spec, scope: str) -> str:
-    """The spec's fitted text, which names the scope that it was fitted for."""
-    if scope == (spec.directives.scope or "session"):
+def with_directive(text: str, name: str, value: str | None) -> str:
+    """A spec's text, with that value for the directive if one is given."""
+    if not value:
         return text
-    if not spec.directives.scope:
-        return f"scope {scope}\n{text}"
-    return re.sub(r"(?m)^([ \t]*scope[ \t]+)[^\s#/]+", lambda old: old[1] + scope, text, count=1)
+    line = rf"(?m)^([ \t]*{name}[ \t]+)[^\s#/=]+"
+    text, found = re.subn(line, lambda old: old[1] + value, text, count=1)
+    return text if found else f"{name} {value}\n{text}"
 
 
 def _fitted_rate(branch: Branch, timely: int, late: int) -> str:
@@ -141,9 +140,8 @@ def _fitted_rate(branch: Branch, timely: int, late: int) -> str:
     return str(replace(branch.rate, share=max(share, 0.001)))
 
 
-def method_remark(spec: Spec, scope: str) -> str | None:
+def method_remark(method: str) -> str | None:
     """What to say of a fitted spec whose method will raise false alarms."""
-    method = own_method(spec, scope)
     return _MANY_LOOKS.format(method=method) if method in ("normal", "wilson", "exact") else None
 
 

@@ -269,3 +269,15 @@ class Drafting(Case):
         assert not live.of("violation", "held")
         live.open().talk(script("C", call("erase", 1, {})))
         assert live.one("violation")["got"] == "Erase"
+
+
+class NamedMethod(Case):
+    def test_it_is_written_in_place_of_any_other(self):
+        trace = self.trace([{"session": n, "from": "client", "label": "A"} for n in range(3)])
+        for directive in ("", "method wilson  # old\n"):
+            spec = self.file("a.pst", f"{directive}method_ = +{{ !A()[0.5], !B()[0.5] }}")
+            result = pstmonitor("learn", trace, "--spec", spec, "--method", "recent")
+            assert parse_spec(result.out).directives.method == "recent"
+            assert "Not fit" not in result.out and "wilson" not in result.out
+        draft = pstmonitor("learn", trace, "--method", "drift").out
+        assert parse_spec(draft).directives.method == "drift"
