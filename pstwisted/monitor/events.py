@@ -270,7 +270,9 @@ class Unbanned(Event):
 
     @property
     def conduct(self) -> str:
-        return f"is no longer banned ({self.reason})"
+        return (
+            "is pardoned" if self.reason == "pardoned" else f"is no longer banned ({self.reason})"
+        )
 
     def describe(self) -> str:
         return f"unban: {self.who} {self.conduct}"

@@ -90,7 +90,7 @@ class _Transcript:
             del self.earlier[MOST_MESSAGES:]
 
     def to_json(self, session: str) -> dict[str, Any]:
-        """``/api/conversation``. Its keys are in docs/formats.md."""
+        """``/api/conversation``, which static/conversation.js draws."""
         broken = {event.index for event in self.events if isinstance(event, Violation)}
         counted = self.policy.spec.counted if self.policy else ()
         messages = []

@@ -82,7 +82,7 @@ class OneProcess(PardonCase):
         for _ in range(5):
             ask(monitor, "/", headers={"Authorization": "Bearer wrong"})
         assert pardon(monitor, GUESSER).json == LIFTED
-        monitor.says(r"no longer banned \(pardoned\)")
+        monitor.says("is pardoned")
         log = self.file("log", monitor.output[before:])
         shipped = shutil.copy(ROOT / "contrib/fail2ban-pstmonitor.conf", self.directory)
         filtering = program("fail2ban-regex"), "--out", "ip", log, f"{shipped}[mode=aggressive]"

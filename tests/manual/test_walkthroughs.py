@@ -75,9 +75,8 @@ class Walkthroughs(Case):
 
     def test_a_mail_server(self):
         program("swaks")
-        self.begin(
-            "A mail server: observe, block, ban", {25: shared(Postfix).port, 2525: free_port()}
-        )
+        ports = {25: shared(Postfix).port, 2525: free_port(), 8025: free_port()}
+        self.begin("A mail server: observe, block, ban", ports)
         self.file("mail.toml", self.next("toml"))
         monitor = self.start("in front of")
         printer = self.step()
@@ -85,8 +84,6 @@ class Walkthroughs(Case):
         monitor.until(lambda: len(json_lines(self.directory / "mail.jsonl")) == 11)
         self.step()
         site = self.directory / "site.pst"
-        assert site.read_text().splitlines()[-1].startswith("# Not fit for use yet")
-        self.step()
         assert "Not fit" not in site.read_text()
         assert {load_spec(s).directives.method for s in (site, "smtp-abuse.pst")} == {"recent"}
         self.step()
@@ -99,6 +96,8 @@ class Walkthroughs(Case):
         monitor.says("smtp-abuse.pst is reloaded")
         self.step(status=None)
         monitor.says(f"{HOST} is banned for 600 s, because it is guessing recipients")
+        self.step()
+        monitor.says(f"{HOST} is pardoned")
         assert not self.blocks
 
     def test_a_rule_for_an_mcp_server(self):
