@@ -90,11 +90,10 @@ class Amender:
                 return f"add the branch end to {example.choice}"
             return "remove the directive complete"
         if branch and example.reason in ("assertion", "payload"):
-            change = (
-                "loosen its assertion" if example.reason == "assertion" else "change its payloads"
-            )
+            is_false = example.reason == "assertion"
+            change = "loosen the assertion" if is_false else "change the payloads"
             message = f"{self._spec.written(branch.label)}({', '.join(map(str, branch.params))})"
-            return f"take {self._mark(example.party)}{message} in {example.choice}, and {change}"
+            return f"{change} of {self._mark(example.party)}{message} in {example.choice}"
         amendment = self.amendment(finding)
         return str(amendment) if amendment else None
 

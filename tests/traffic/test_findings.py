@@ -27,7 +27,8 @@ class Grouping(Case):
         spec = self.file("s.pst", "S = !Guess(num: Int)[num > 0].?Correct().S\n")
         trace = self.trace(said("Guess", "Correct", payload={"num": 0}))
         fitted = pstmonitor("learn", trace, "--spec", spec, "--write-in")
-        assert "loosen its assertion" in fitted.err and fitted.out == spec.read_text()
+        assert "to allow it, loosen the assertion of !Guess(num: Int) in S\n" in fitted.err
+        assert fitted.out == spec.read_text()
 
     def test_the_kinds_are_bounded(self):
         trace = self.trace(said(f"L{n}", session=n)[0] for n in range(1010))
