@@ -18,6 +18,7 @@ from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import KEYS, OTHER_PARTY, OVER, SCOPES
 from pstwisted.language.loader import no_spec
 from pstwisted.learning.amend import Amender
+from pstwisted.learning.carried import Carried
 from pstwisted.learning.draft import Draft
 from pstwisted.learning.hosts import Hosts
 from pstwisted.learning.issued import IssuedKeys
@@ -179,6 +180,8 @@ def _play(
 ) -> None:
     """Add a capture or a HAR file to the draft. Only a close that it shows is a stop."""
     regrouping = Regrouping(policy, managers[0], math.inf, source.path)
+    carried = Carried()
+    is_plain_http = issubclass(managers[0], HTTPManager) and not policy.is_over_http
 
     def take(record: Record) -> None:
         if not regrouping.is_of_link(record):
@@ -191,6 +194,7 @@ def _play(
             draft.endings[event.session] = "closed" if event.reason == "completed" else event.reason
 
     def watch(pieces: Iterable[Piece]) -> Iterator[Piece]:
+        pieces = carried.watch(pieces) if is_plain_http else pieces
         pieces = hosts.watch(pieces) if source._source.kind == "har" else pieces
         return issued.watch(pieces) if issued else iter(pieces)
 
@@ -198,6 +202,8 @@ def _play(
     playback = source.playback(policy, managers)
     playback.bus.observers.append(observe)
     source.play_into(playback, take, watch)
+    if advice := carried.advice():
+        note(advice)
 
 
 def _regrouped(

@@ -237,6 +237,8 @@ class Traffic:
     def _nothing(self, seen: str = "") -> InputError:
         is_other = any(why == OTHER_TRAFFIC for why, _ in self._omissions.flows)
         fix = "give --server-port N or --protocol NAME, to take other traffic" if is_other else seen
+        if self._selection and self._selection.lacks_over:
+            fix = "it has HTTP; if that carries the messages, add --over http"
         lines = [f"{self.path}: nothing in it could be judged", *self.omissions(), fix]
         return InputError("\n".join(filter(None, lines)))
 

@@ -136,7 +136,19 @@ class Files(Recorded):
         for traffic in self.wire():
             assert self.replay(plain, traffic, "--over", "http") == VERDICTS, traffic
             assert "30 messages" in self.result.out
-        assert "add --over http" in self.refused("replay", self.file("b.pst", plain), traffic)
+            assert "add --over http" in self.refused("replay", self.file("b.pst", plain), traffic)
+
+    def test_a_draft_of_plain_http_says_how_to_learn_what_it_carries(self):
+        for traffic in self.wire():
+            assert "carry JSON-RPC; to learn" in pstmonitor("learn", traffic).err
+            assert "--over http" not in pstmonitor("learn", traffic, "--over", "http").err
+
+        def notes(visit):
+            packets = connection([*said(visit)], ("192.0.2.1", 40000), ("192.0.2.9", 3000))
+            return pstmonitor("learn", self.file("b.pcap", pcap(packets))).err
+
+        assert "in its WebSockets, give --over http" in notes(VISITS[-1])
+        assert "--over" not in notes((post({"a": 1}), answer(result(0))))
 
     def test_a_draft_accepts_its_own_traffic(self):
         rig = live(no_spec(), "observe", protocol="jsonrpc", over="http")

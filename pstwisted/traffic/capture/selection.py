@@ -147,6 +147,8 @@ class Selection:
         self.ports = set(ports or manager.usual_ports)
         #: The connections that were taken, by the server's host.
         self.hosts: Counter[str] = Counter()
+        #: Whether a connection was skipped in which HTTP may carry the protocol.
+        self.lacks_over = False
         self._taken: set[Flow] = set()
         self._kept: dict[Flow, _Opening] = {}
         self._kept_size = 0
@@ -183,6 +185,8 @@ class Selection:
         elif is_news and self._fits(opening):
             return self._take_port(flow.port)
         elif (is_news and opening.protocol()) or len(opening.pieces) > _MOST_KEPT_PIECES // 100:
+            is_json = self._manager.protocol_name in ("jsonrpc", "jsonl")
+            self.lacks_over |= is_json and opening.protocol() == "http"
             self._skip(flow)
         self._make_room()
         return []
