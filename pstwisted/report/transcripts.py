@@ -8,6 +8,7 @@ at its end, and when someone asks for it.
 from __future__ import annotations
 
 import json
+import re
 from collections import OrderedDict
 from collections.abc import Callable, Collection
 from itertools import islice
@@ -44,6 +45,7 @@ MOST_MESSAGES, MOST_EVENTS = 100, 20
 #: their earlier ones.
 _WARNED, _EARLIER = 1000, 4
 _LONGEST = 120
+_AFTER_FIRST_WORD = re.compile(rb"(?s)[\s\0].*")
 
 #: Why a transcript is published, the weakest reason first.
 ASKED, OF_WARNED_CLIENT, VIOLATION, WARNING = range(4)
@@ -239,7 +241,9 @@ def _details(message: Message, branch: Branch | None, cursor: History) -> dict[s
     if message._name and not message.secret:
         details["name"] = _text(scrub(message._name[: 4 * _LONGEST]))
     if message.login and set(cursor.policy.spec.directives.secret).isdisjoint(LOGIN_NAMES):
-        login = message.login[: 4 * _LONGEST].lower().decode("utf-8", "surrogateescape")
+        # A client that miscounts a literal, or misplaces a quote, runs its password into the name.
+        word = _AFTER_FIRST_WORD.sub(b"...", message.login[: 4 * _LONGEST].strip())
+        login = word.lower().decode("utf-8", "surrogateescape")
         details["account"] = _text(scrub(login))
     return details
 

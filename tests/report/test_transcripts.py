@@ -55,6 +55,14 @@ class Messages(TranscriptCase):
         assert transcript["messages"][3]["account"] == "ann"
         assert [*transcript["messages"][-2]["payload"].values()] == ["[25 bytes]"]
 
+    def test_a_password_that_runs_into_the_login_name_is_cut_off(self):
+        self.start("imap")
+        for login in ('"ann hunter2" x', "{11+}\nC: ann hunter2", "{12+}\nC: ann\nC: hunter2"):
+            self.rig.open().talk(f"S: * OK ready\nC: a LOGIN {login}\nS: a NO wrong")
+            transcript = self.transcript()
+            assert "hunter2" not in json.dumps(transcript)
+            assert transcript["messages"][1]["account"] == "ann..."
+
     def test_an_account_that_the_spec_calls_secret_is_not_named(self):
         self.start(f"secret user\n{GUESSES}")
         self.rig.open().talk("C: TRY ann hunter2")
