@@ -61,10 +61,20 @@ def _describe(status: dict[str, Any]) -> str:
             for b in status["branches"]
         ]
         parts.append(table(shares))
-    for kind in ("warnings", "violations"):
-        lines = [
-            f"{e.get('pool') or e.get('client', e['session'])}: {e['summary']}"
-            for e in status[kind][:_SHOWN]
-        ]
-        parts += ["\n".join(lines)] if lines else []
+    bans = [_ban(ban, status["time"]) for ban in status.get("bans", ())[:_SHOWN]]
+    events = ([*map(_event, status[kind][:_SHOWN])] for kind in ("warnings", "violations"))
+    parts += ("\n".join(lines) for lines in (bans, *events) if lines)
     return "\n\n".join(parts)
+
+
+def _ban(ban: dict[str, Any], now: float) -> str:
+    verb = "would be" if ban.get("enforced") is False else "is"
+    line = f"{ban['who']} {verb} banned for {max(0, ban['until'] - now):,.0f} s more"
+    if addresses := ban["addresses"]:
+        return f"{line}; tried from {', '.join(addresses)}"
+    accounts = ", ".join(each["account"] for each in ban["accounts"])
+    return f"{line}; it tried to log in as {accounts}" if accounts else line
+
+
+def _event(event: dict[str, Any]) -> str:
+    return f"{event.get('pool') or event.get('client', event['session'])}: {event['summary']}"

@@ -4,7 +4,7 @@ import json
 import re
 from base64 import b64encode
 
-from tests.support.base import Case, eventually
+from tests.support.base import BIN, Case, eventually
 from tests.support.browser import chromium
 from tests.support.guessing import (
     GUESS,
@@ -13,7 +13,7 @@ from tests.support.guessing import (
     meet_violation,
     send_mail,
 )
-from tests.support.processes import HOST, Monitor, fetch
+from tests.support.processes import HOST, Monitor, fetch, succeed
 from tests.support.servers import Redis
 from tests.support.sockets import ThreadedServer, connect
 
@@ -58,6 +58,18 @@ class Data(MailCase):
         kept = json.loads(fetch(f"{self.monitor.page}api/conversation?session={ban['raised_in']}"))
         assert "ban" in [event["event"] for event in kept["events"]]
         assert self.warned_chart()["pool"] == GUESSER
+
+    def test_the_status_command_says_whom_to_pardon(self):
+        for flags, line in {
+            (): rf"{GUESSER} is banned for \d+ s more; it tried to log in as ann",
+            ("--scope", "by:user", "--on-violation", "observe"): (
+                rf"user=ann would be banned for \d+ s more; tried from {GUESSER}.*"
+            ),
+        }.items():
+            self.start(*flags)
+            self.ban()
+            out = succeed(BIN / "pstmonitor", "status", self.monitor.page)
+            assert re.search(f"(?m)^{line}$", out), out
 
     def test_the_chart_has_the_past_when_redis_raises_the_warning(self):
         self.start("--redis", f"redis://{HOST}:{self.enter(Redis()).port}")
