@@ -96,6 +96,7 @@ class Reporting(Service):
         access = self._access = Access(self._reactor, self._settings.web_token)
         about = about | {"can_pardon": bool(access.token)}
         board = self.board = Board(lambda: factory.policy, now, self.dropped, about)
+        board.clients.enforces_bans = factory.enforcer.enforces_bans
         factory.subscribe(board)
         if about["workers"] == 1:
             gauges = Gauges(factory, now)

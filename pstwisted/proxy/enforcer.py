@@ -56,6 +56,9 @@ class Enforcer(Enforcement):
         others = [each for each in self._bus.reactions if each != self._react]
         self._bus.reactions = [*others, self._react] if self._bans else others
 
+    def enforces_bans(self) -> bool:
+        return self._bans and self._enforces
+
     def exempt(self, networks: Networks, lifts: bool = True) -> None:
         self.exempted = networks
         for who in [who for who in self.store.bans if lifts and who in networks]:
@@ -81,7 +84,7 @@ class Enforcer(Enforcement):
     # For conversations
 
     def turns_away(self, cursor: Cursor) -> bool:
-        if not (self._bans and self._enforces and self.store.bans):
+        if not (self.store.bans and self.enforces_bans()):
             return False
         is_banned = self._is_banned(cursor.pool) or self._is_banned(client_pool(cursor.client))
         return is_banned and cursor.client not in self.exempted

@@ -54,6 +54,8 @@ class Clients:
         self._policy, self._now = policy, now
         self._histories: OrderedDict[str, _History] = OrderedDict()
         self._violators: dict[str, None] = {}
+        #: Whether the banned are turned away now, whatever held when they were banned.
+        self.enforces_bans: Callable[[], bool] = lambda: True
 
     @property
     def _store(self) -> MemoryStore:
@@ -145,7 +147,7 @@ class Clients:
             "number": ban.number,
             "cause": ban.cause,
             "meaning": next(meanings, None),
-            "enforced": event.enforced if event else None,
+            "enforced": self.enforces_bans(),
             "raised_in": event.session if event else None,
         }
 

@@ -3,6 +3,8 @@
 import json
 import re
 from base64 import b64encode
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from tests.support.base import BIN, Case, eventually
 from tests.support.browser import chromium
@@ -80,6 +82,19 @@ class Data(MailCase):
     def test_a_ban_that_is_only_observed_says_so(self):
         self.start("--on-violation", "observe")
         assert self.ban()["enforced"] is False
+
+    def test_whether_a_ban_is_enforced_follows_the_settings_of_now(self):
+        settings = Path(self.enter(TemporaryDirectory())) / "mail.toml"
+        settings.write_text('on-violation = "observe"')
+        redis = f"redis://{HOST}:{self.enter(Redis()).port}"
+        self.start("--config", settings, "--workers", 2, "--redis", redis)
+        assert self.ban()["enforced"] is False
+        flags = ("--on-warning", "ban", "--on-violation", "observe", "--web", 0, "--redis", redis)
+        later = self.enter(Monitor("smtp-abuse", None, *flags))
+        assert eventually(lambda: later.status()["bans"])[0]["enforced"] is False
+        settings.write_text('on-violation = "block"')
+        self.monitor.hang_up("is reloaded")
+        eventually(lambda: self.ban()["enforced"])
 
 
 class InChromium(MailCase):
