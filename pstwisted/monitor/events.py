@@ -218,6 +218,10 @@ class Retraction(BranchEvent):
     def manner(self) -> str:
         return "at an unknown rate" if self.detail else "plausibly again"
 
+    @property
+    def conduct(self) -> str:
+        return f"is no longer warned about {self.label}" if self.detail else super().conduct
+
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict(BranchEvent):

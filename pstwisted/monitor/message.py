@@ -293,6 +293,8 @@ class TextMessage(Message):
     __init__ = object.__init__
 
 
+#: The labels of an event or a WebSocket message, until it is opened. They name nothing on the wire.
+UNOPENED = ("Piece",)
 ASIDE = Control(aside=True)
 #: For a message that has changed a reader, as by starting a carrier. Its link has to notice that.
 CHANGES_READER = Control()

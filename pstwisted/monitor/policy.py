@@ -210,6 +210,7 @@ class Policy:
     def for_links(self) -> Policy:
         """Where conversations have keys: the policy of a connection, which lets everything by."""
         spec = parse_spec("allow others", self.spec.source.name)
+        object.__setattr__(spec.end, "name", "connection")  # Events give it as their ``choice``.
         policy = Policy(spec, scope=self.scope, store=self.store)
         policy.server_speaks = True
         return policy

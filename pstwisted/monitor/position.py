@@ -12,7 +12,7 @@ from pstwisted.monitor import payloads
 from pstwisted.monitor.events import SessionEnded, Violation, expected_phrase
 from pstwisted.monitor.exchanges import Exchanges
 from pstwisted.monitor.history import History
-from pstwisted.monitor.message import Message
+from pstwisted.monitor.message import UNOPENED, Message
 from pstwisted.monitor.possibilities import Possibility
 from pstwisted.monitor.recovery import Recovery
 from pstwisted.monitor.traits import Traits
@@ -130,6 +130,7 @@ class Position(History):
     ) -> None:
         """Report a breach. ``index`` is for a fault in the body of a message already taken."""
         self.catch_up()
+        message = None if message and message.labels is UNOPENED else message
         branch, role = breach.branch, self.policy.role
         state = branch.state if branch else breach.state or self.state
         if index is None:

@@ -235,6 +235,8 @@ def permitted_payload(
             value = value.decode("utf-8", "surrogateescape")
         if isinstance(given, Body):
             written: object = given if keeps_bodies else given.length
+        elif value is None and param.optional:
+            written = None
         elif param.secret or message.secret or value is payloads.UNKNOWN:
             written = REDACTED
         elif isinstance(value, str):

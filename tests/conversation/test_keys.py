@@ -121,6 +121,7 @@ class Cookies(KeyedCase):
         assert not self.ask("/coupon", cookie("a; session=b"))
         assert not self.ask("/a", cookie("a"), cookie("b"))
         assert "two different keys" in self.rig.of("violation")[0]["detail"]
+        assert self.rig.of("violation")[0]["choice"] == "connection"
 
     def test_no_key_is_written(self):
         self.start()

@@ -26,7 +26,14 @@ from pstwisted.managers.over.contents import NOTHING
 from pstwisted.managers.over.events import Events, EventStream
 from pstwisted.managers.phrases import reason_text
 from pstwisted.monitor.limits import Ending, Limits
-from pstwisted.monitor.message import Body, FramingError, LimitExceeded, Message, StrayLine
+from pstwisted.monitor.message import (
+    UNOPENED,
+    Body,
+    FramingError,
+    LimitExceeded,
+    Message,
+    StrayLine,
+)
 
 #: A ``Host`` that names the monitor's own machine. A page that rebinds its name sends another.
 _LOCAL_HOST = re.compile(
@@ -117,7 +124,8 @@ class OverHTTP(HTTPManager):
         self._message_reader.parsed -= len(data)  # The envelope's body finds its end.
         if self.socket:
             self._frames = websocket.Frames(self.socket)
-        self.deliver("Piece", body=Events(self.stream) if self.stream else self._frames).quote = b""
+        body = Events(self.stream) if self.stream else self._frames
+        self.deliver(UNOPENED, body=body).quote = b""
         self._seal(needs_body=True)
 
     def _seal(self, needs_body: bool) -> None:

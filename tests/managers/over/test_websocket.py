@@ -48,6 +48,12 @@ class Sockets(OverCase):
         link.client(bytes(client.frames.send_data(text(tool("delete")))))
         assert not link.to_server.strip() and self.reasons == ["label"]
 
+    def test_a_frame_that_is_no_message_has_no_label(self):
+        self.start()
+        link, client, _ = self.socket()
+        link.client(client.say('{"jsonrpc": "2.0", "id": 1, "id": 2, "method": "a"}'))
+        assert [(e["reason"], e["got"]) for e in self.rig.of("violation")] == [("framing", None)]
+
     def test_a_refused_batch_leaves_no_call_open(self):
         self.start()
         link, client, _ = self.socket()
