@@ -48,6 +48,7 @@ MONITORS = {
     "observe": ["smtp.pst", "--on-violation", "observe"],
     "--csv": ["smtp.pst", "--csv", "csv"],
     "--record": ["smtp.pst", "--record", "trace"],
+    "--web": ["smtp.pst", "--web", "0"],
     "smtp-abuse.pst --on-warning close": ["smtp-abuse.pst", "--on-warning", "close"],
     "a subclass of the manager": ["smtp.pst", "--protocol", "{}/subclass.py"],
     "an assertion on the recipient": ["{}/asserting.pst"],

@@ -7,7 +7,7 @@ from pstwisted.monitor.bus import Bus
 from pstwisted.monitor.events import BranchEvent, Event, Violation, is_alarm
 from pstwisted.report.archive import merged
 from pstwisted.report.gauges import shown
-from pstwisted.report.transcripts import Transcriber
+from pstwisted.report.transcripts import Transcriber, is_about_a_message
 
 #: Of violations, and of warnings.
 _MOST_KINDS = 1000
@@ -37,7 +37,7 @@ class _Example:
         own = self._event
         # The file is passed around, so it has no login name that a recording would lack.
         messages = [{k: v for k, v in m.items() if k != "account"} for m in transcript["messages"]]
-        if own["event"] == "violation":
+        if own["event"] == "violation" and is_about_a_message(own):
             marks = {"violation": True, "judged": True}
             messages = [
                 each | marks if each["index"] == own["index"] else each for each in messages

@@ -10,9 +10,9 @@ from __future__ import annotations
 import json
 import re
 from collections import OrderedDict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 from pstwisted.errors import printable
 from pstwisted.language.automaton import Branch, State
@@ -51,14 +51,15 @@ _AFTER_FIRST_WORD = re.compile(rb"(?s)[\s\0].*")
 ASKED, OF_WARNED_CLIENT, VIOLATION, WARNING = range(4)
 
 
-class _Entry(NamedTuple):
-    number: int
-    party: Party
-    label: str
-    branch: Branch | None
-    state: State
-    time: float | None
-    details: dict[str, Any] | None
+#: A message's index, sender, most specific label and id; its branch, state, time and details.
+_Entry: TypeAlias = tuple[
+    int, Party, str, Hashable, Branch | None, State, float | None, dict[str, Any] | None
+]
+
+
+def is_about_a_message(violation: dict[str, Any]) -> bool:
+    """That of a party which is late, or has left, has the index of the message that is to come."""
+    return bool(violation["got"]) or violation["reason"] not in ("time", "unfinished")
 
 
 def is_evidence(index: int, marks: Collection[int]) -> bool:
@@ -87,21 +88,22 @@ class _Transcript:
     def trim(self) -> None:
         dropped, self.latest = self.latest[:-LATEST], self.latest[-LATEST:]
         marks = [getattr(event, "index", 0) for event in self.events]
-        if marks or dropped[0].number <= _OPENING:
-            self.earlier += (entry for entry in dropped if is_evidence(entry.number, marks))
+        if dropped[0][0] <= max(marks, default=0) + _OPENING + _AFTER:
+            self.earlier += (entry for entry in dropped if is_evidence(entry[0], marks))
             del self.earlier[MOST_MESSAGES:]
 
     def to_json(self, session: str) -> dict[str, Any]:
         """``/api/conversation``, which static/conversation.js draws."""
-        broken = {event.index for event in self.events if isinstance(event, Violation)}
+        events = [*map(shown, self.events)]
+        broken = {e["index"] for e in events if e["event"] == "violation" and is_about_a_message(e)}
         counted = self.policy.spec.counted if self.policy else ()
-        messages = []
-        for index, party, label, branch, state, time, details in self.earlier + self.latest:
+        messages, calls = [], dict[tuple[bool, Hashable], int]()
+        for index, party, label, id, branch, state, time, details in self.earlier + self.latest:
             is_current = branch and branch.id < len(counted) and counted[branch.id] is branch
             message = {
                 "index": index,
                 "from": party,
-                "label": label,
+                "label": branch.label if branch else printable(label),
                 "branch": branch.id if branch and is_current else None,
                 "judged": bool(branch) or index in broken,
                 "state": state.name,
@@ -109,6 +111,12 @@ class _Transcript:
                 "violation": index in broken,
                 **(details or {}),
             }
+            if branch and label != branch.label and "name" not in message:
+                message["exactly"] = printable(label)
+            if call := calls.pop((party != "client", id), None):
+                message["answers"] = call
+            elif id is not None:
+                calls[party == "client", id] = index
             if "payload" in message:
                 message["payload"] = {
                     name: _text(value) if isinstance(value, Body) else value
@@ -121,7 +129,7 @@ class _Transcript:
             "names": sorted(self.names),
             "fingerprint": self.policy.spec.fingerprint if self.policy else None,
             "messages": messages,
-            "events": [*map(shown, self.events)],
+            "events": events,
             "ending": shown(self.ending) if self.ending else None,
         }
 
@@ -174,9 +182,10 @@ class Transcriber:
             details = None
             if message.login or message._name or (branch and branch.params):
                 details = _details(message, branch, cursor)
-            label = branch.label if branch else printable(message.label[:80])
-            state = branch.state if branch else state
-            transcript.latest.append(_Entry(index, party, label, branch, state, time, details))
+            label, state = message.labels[0][:80], branch.state if branch else state
+            transcript.latest.append(
+                (index, party, label, message.id, branch, state, time, details)
+            )
 
     def _observe(self, event: Event) -> None:
         if isinstance(event, SessionStarted) or event.session == "-":
@@ -207,7 +216,7 @@ class Transcriber:
 
     def _raise_if_judged(self, transcript: _Transcript) -> None:
         """A connection that only carried keyed conversations is no evidence."""
-        if any(entry.branch for entry in transcript.latest):
+        if any(branch for _, _, _, _, branch, *_ in transcript.latest):
             transcript.reason = max(transcript.reason, OF_WARNED_CLIENT)
 
     def _publish_earlier(self, names: set[str]) -> None:

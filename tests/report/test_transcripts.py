@@ -63,6 +63,36 @@ class Messages(TranscriptCase):
             assert "hunter2" not in json.dumps(transcript)
             assert transcript["messages"][1]["account"] == "ann..."
 
+    def test_a_reply_is_shown_by_its_own_code(self):
+        self.start("smtp")
+        self.rig.open().talk(f"{HELLO}\nC: MAIL FROM:<a@b.test>\nS: 552 no")
+        *_, mail, reply = self.transcript()["messages"]
+        assert (reply["label"], reply["exactly"]) == ("M5xx", "M552") and "exactly" not in mail
+
+    def test_an_answer_names_its_call(self):
+        self.start("imap")
+        self.rig.open().talk("S: * PREAUTH a\nC: a NOOP\nC: b NOOP\nS: b OK b\nS: a OK a")
+        answers = [each.get("answers") for each in self.transcript()["messages"]]
+        assert answers == [None, None, None, 3, 2]
+
+    def test_a_missed_deadline_does_not_mark_the_next_message(self):
+        self.start(
+            "protocol jsonl\nconversation client\nS = +{ !A().?Ok()[within 1s].S, !B().?Ok().S }"
+        )
+        self.rig.open().talk('C: {"type": "A"}')
+        self.rig.wait(2)
+        self.rig.open().talk('C: {"type": "B"}')
+        (late,) = self.rig.of("violation")
+        self.transcriber.ask(late["session"])
+        messages = self.archive.get(late["session"])["messages"]
+        assert messages[-1]["index"] == late["index"] and not messages[-1]["violation"]
+
+    def test_an_absent_secret_is_shown_as_absent(self):
+        self.start("protocol jsonl\nS = !A(api_key: String?).S")
+        self.rig.open().talk('C: {"type": "A"}\nC: {"type": "A", "api_key": "hush"}')
+        shown = [each["payload"]["api_key"] for each in self.transcript()["messages"]]
+        assert shown == ["null", "[redacted]"]
+
     def test_an_account_that_the_spec_calls_secret_is_not_named(self):
         self.start(f"secret user\n{GUESSES}")
         self.rig.open().talk("C: TRY ann hunter2")

@@ -26,7 +26,9 @@ function arrow(message, start, events) {
       element("div", "state", message.judged ? `at ${message.state}` : "not judged")),
     element("div", "lane", element("div", "arrow",
       element("span", "sender", `${message.from}: `),
-      element("b", "", message.violation && "✕ ", message.label), name,
+      element("b", "", message.violation && "✕ ", message.exactly ?? message.label), name,
+      message.exactly && element("span", "faint", ` as ${message.label}`),
+      message.answers < message.index - 1 && element("span", "faint", ` answers ${number(message.answers)}`),
       payload.map(([key, value]) => element("code", "value", " ", element("span", "faint", `${key}: `), value)))));
   row.dataset.index = message.index;
   return withKey(message.index, row);
@@ -64,11 +66,14 @@ export function conversationView({ client, messages, events, ending }) {
   let before = 0;
   const rows = indexes.flatMap((index) => {
     const [own, missing] = [notes.get(index) ?? [], index - before - 1];
+    const shown = own.map((event) => note(TONES[event.event] ?? (event.side ? "warn" : ""), words(event)));
+    const isAbsence = (_, at) => own[at].got === null && ["time", "unfinished"].includes(own[at].reason);
     before = index;
     return [
       missing > 0 && missing < Infinity && note("gap", `${number(missing)} message${missing > 1 ? "s" : ""} not kept`),
+      shown.filter(isAbsence),
       byIndex.has(index) && arrow(byIndex.get(index), start, own),
-      own.map((event) => note(TONES[event.event] ?? (event.side ? "warn" : ""), words(event))),
+      shown.filter((row, at) => !isAbsence(row, at)),
     ];
   });
   return element("div", "sequence",
