@@ -153,7 +153,8 @@ class Fleet(PardonCase):
         asked.says("is back")
         assert pardon(asked, GUESSER).status == 200
         os.kill(other.process.pid, signal.SIGCONT)
-        other.says("is back")
+        # The first reply that it reads may be from before the pardon.
+        eventually(lambda: held(other) == (0, 0))
         self.assert_starts_afresh(other)
         eventually(lambda: trials(asked) == 2)
         assert held(asked) == (0, 0) and not other.events("unban")

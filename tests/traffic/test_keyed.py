@@ -46,7 +46,7 @@ VERDICTS = [
     ("label", "Checkout", "Out"),
     ("label", "Redeem", "Redeemed"),
     ("label", "Redeem", "Redeemed"),
-    ("payload", "Checkout", "end"),
+    ("payload", "Checkout", "connection"),
 ]
 
 
