@@ -20,7 +20,7 @@ _PINGPONG = Path(__file__).with_name("pingpong.py")
 
 
 def seconds(scale):
-    return max(0.25, SECONDS * scale)
+    return max(0.5, SECONDS * scale)
 
 
 def wrk(port, scale, *flags, scheme="http"):
