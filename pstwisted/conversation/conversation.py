@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from enum import IntEnum
-from functools import partial
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
@@ -95,7 +94,6 @@ class Conversation:
         outlets = connections if withholds else (Outlet(), Outlet())
         managers[0]._outlet, managers[1]._outlet = outlets
         self.judge = make_judge(cursor, managers, rules, self.wake, keyring)
-        self.judge.count_soon = partial(settings.batches.soon, self._count)
         self.forwarder: Forwarder = Gate(self) if withholds else Mirror(self)
         self.client.on_change, self.server.on_change = self._client_changed, self._server_changed
         is_timed = (keyring or cursor).policy.spec.is_timed
@@ -243,8 +241,12 @@ class Conversation:
 
     def wake(self) -> None:
         """Do all that can be done now."""
-        self._again = True
         self.judge.attend()
+        self._go_on()
+
+    def _go_on(self) -> None:
+        """`wake`, where nothing has happened but that bytes have come."""
+        self._again = True
         if self._busy or self.judge.is_running:
             return
         self._busy = True

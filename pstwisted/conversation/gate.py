@@ -7,6 +7,7 @@ much is waiting, and a party's close is passed on once all that it sent before h
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from twisted.python.failure import Failure
@@ -23,6 +24,7 @@ class Gate(Forwarder):
     def __init__(self, owner: Owner) -> None:
         super().__init__(owner)
         self._resting: Any = None
+        self.judge.count_soon = partial(owner.settings.batches.soon, owner._count)
         for side, connection in (
             (self.judge.client, self.client),
             (self.judge.server, self.server),

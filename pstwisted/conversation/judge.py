@@ -140,8 +140,12 @@ class Judge(Link):
 
     def _leaves_spec_aside(self, side: Side, message: Message) -> bool:
         """See to a message that is not judged now: a farewell, a batch, or an unmatched answer."""
-        cursor, control = self.cursor_for(message), message._control
-        if control and control.farewell and cursor.is_farewell(side.party, message):
+        control = message._control
+        if (
+            control
+            and control.farewell
+            and self.cursor_for(message).is_farewell(side.party, message)
+        ):
             closing.pass_farewell(self, side, message)
         elif control and control.parts:
             self.unpack(side, message, control.parts)
@@ -151,7 +155,8 @@ class Judge(Link):
         elif (
             message.answers
             and not self.rules.withholds
-            and unmatched.is_unmatched(cursor, side, message)
+            and (side.other.reader.pending or self.awaiting)
+            and unmatched.is_unmatched(self.cursor_for(message), side, message)
         ):
             unmatched.set_aside(side, message)
             self.attend()

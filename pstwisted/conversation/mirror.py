@@ -18,6 +18,7 @@ from pstwisted.conversation.waits import STOPPED, Switched
 from pstwisted.monitor.events import MonitoringStopped
 from pstwisted.monitor.limits import COMPLETED, Ending, is_given
 from pstwisted.transport.connection import Connection
+from pstwisted.transport.outlet import nothing
 
 _log = Logger(namespace="pstmonitor")
 #: Bytes of one conversation that may wait to be judged in a batch.
@@ -48,6 +49,7 @@ class Mirror(Forwarder):
         self._moved = 0
         #: The judge's last step was taken as its bytes went by, and not some time after.
         self._is_current = False
+        self.judge.count_soon = nothing  # Each run ends in counting.
         for party, source, target in self.directions:
             source.on_data(self._receiver(source, target, self.judge.sides[party].feed))
 
@@ -69,10 +71,10 @@ class Mirror(Forwarder):
                 self._copied += len(data)
                 if self._copied > self._most_copied:
                     self._is_current = True
-                    self.owner.wake()
+                    self.owner._go_on()
                     self._is_current = False
                 elif len(copies) == 1:
-                    self.owner.settings.batches.soon(self.owner.wake)
+                    self.owner.settings.batches.soon(self.owner._go_on)
 
         return receive
 
@@ -90,7 +92,8 @@ class Mirror(Forwarder):
             for feed, data, cursor.then in copies:
                 if self.is_judging and judge.awaiting is not STOPPED:
                     feed(data)
-                    self._judge()
+                    if not self.owner.is_ready or judge.run():
+                        self._see_to_judge()
             cursor.catch_up()
         finally:
             cursor.then = None
@@ -111,8 +114,10 @@ class Mirror(Forwarder):
             try:
                 self._show_copies()
                 self._tell_closes()
-                if self.is_judging:
-                    self._judge()
+                if self.is_judging and (not self.owner.is_ready or self.judge.run()):
+                    self._see_to_judge()
+                if self.judge.cursor.uncounted:
+                    self.judge.cursor.catch_up()
             except Exception:
                 self.failed(Failure())
         if self.server.transport is not None and (self.client.eof or self.server.eof):
@@ -123,10 +128,9 @@ class Mirror(Forwarder):
             if source.eof:
                 self.judge.closed(party, gone=source.lost, reset=source.reset)
 
-    def _judge(self) -> None:
+    def _see_to_judge(self) -> None:
+        """It can do no more for now."""
         judge = self.judge
-        if self.owner.is_ready and not judge.run():
-            return
         tls, wait = self.owner.settings.tls, judge.awaiting
         if wait == Switched("tls") and tls and self._is_current:
             judge.resume()

@@ -65,12 +65,13 @@ class POP3Manager(CommandManager):
             self._reply(line)
             return
         message = self.command(line)
-        self._long = message.label != "AuthData" and _has_long_reply(line)
-        if message.label in ("User", "Pass"):  # A name or a password may hold spaces.
+        label = message.labels[0]
+        self._long = label != "AuthData" and _has_long_reply(line)
+        if label in ("User", "Pass"):  # A name or a password may hold spaces.
             message.payload = lambda _: _whole_argument(line)
-        elif message.label in _NUMBERED:
+        elif label in _NUMBERED:
             message.payload = lambda _: [_number(word) for word in line.split()[1:]]
-        elif message.label == "Auth" and self._long:
+        elif label == "Auth" and self._long:
             message.labels = ("AuthList", "Other")
 
     def _reply(self, line: bytes) -> None:
@@ -94,12 +95,13 @@ class POP3Manager(CommandManager):
 
     def send(self, message: Message) -> None:
         raw = self.encode(message) if message.raw is None else message.raw
-        self._outlet.write(raw)
+        write, label = self._outlet.write, message.labels[0]
+        write(raw)
         if self.party == "client":
-            self.challenged = message.label == "Challenge"
+            self.challenged = label == "Challenge"
         else:
             self._asked = message
-            self._long = message.label != "AuthData" and _has_long_reply(raw)
+            self._long = label != "AuthData" and _has_long_reply(raw)
 
     def encode(self, message: Message) -> bytes:
         label = message.label
