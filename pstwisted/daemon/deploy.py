@@ -6,6 +6,7 @@ Everything that can fail is done when a `Deployment` is made, which is before an
 from argparse import Namespace
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -31,8 +32,6 @@ from pstwisted.transport.polling import collect_less_often, use_lean_polling
 from pstwisted.transport.systemd import notify
 
 _log = Logger(namespace="pstmonitor")
-#: Seconds in which a worker answers, unless it is overloaded.
-_WORKERS_ANSWER = 0.2
 
 
 class Deployment:
@@ -114,7 +113,7 @@ class Deployment:
             )
             self.factory._pardons.ask_workers = self._questions.ask
             if self._reporting.board:
-                self._reporting.board.ask_for = self._ask_for_transcript
+                self._reporting.board.ask_for = partial(self._questions.ask, "transcript")
             return
         if settings.state:
             self._parts.append(self._assembly.keep_state())
@@ -122,10 +121,6 @@ class Deployment:
         self._parts += self._assembly.services
         self._serving = Listening(reactor, self.port, self.factory, settings.grace)
         self._parts.append(self._serving)
-
-    def _ask_for_transcript(self, session: str) -> Deferred[None]:
-        self._reloader.tell_workers("transcript", session)
-        return deferLater(self._reactor, _WORKERS_ANSWER)
 
     def _add_watching(self) -> None:
         health, metrics = self._reporting.health, self._reporting.metrics

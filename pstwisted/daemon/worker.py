@@ -75,7 +75,8 @@ class _Worker(Protocol, Service):
                     self._assembly.factory.enforcer.exempt(exempt, lifts=False)
                     self._listening.grace = settings.grace
                 elif order == "transcript" and self._transcriber:
-                    self._transcriber.ask(value)
+                    self._transcriber.ask(value[1])
+                    self._answer(value[0], None)
                 elif order == "held" and self._listening:
                     self._answer(value[0], self._assembly.factory._pardons.held(value[1]))
                 elif order == "pardoned" and self._listening:

@@ -1,11 +1,9 @@
 """The state that the page and the metrics show: the total over all processes, bounded."""
 
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from heapq import nlargest
 from typing import Any
-
-from twisted.internet.defer import Deferred
 
 from pstwisted.monitor.events import (
     END_REASONS,
@@ -47,8 +45,8 @@ class Board:
         self.refresh: Callable[[], object] = lambda: None
         self.readings: dict[int, Reading] = {}
         self.archive = Archive()
-        #: Has that session's transcript published. A Deferred says that this takes a moment.
-        self.ask_for: Callable[[str], Deferred[Any] | None] = lambda _: None
+        #: Has that session's transcript published. With workers, that has to be awaited.
+        self.ask_for: Callable[[str], Awaitable[object] | None] = lambda _: None
         self.ended = Counter(dict.fromkeys(END_REASONS, 0))
         #: Where keys name the conversations, the connections that ended.
         self.closed = self.ended.copy()

@@ -2,6 +2,7 @@
 
 import json
 import re
+import smtplib
 from base64 import b64encode
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -60,6 +61,17 @@ class Data(MailCase):
         kept = json.loads(fetch(f"{self.monitor.page}api/conversation?session={ban['raised_in']}"))
         assert "ban" in [event["event"] for event in kept["events"]]
         assert self.warned_chart()["pool"] == GUESSER
+
+    def test_an_open_conversation_comes_from_its_worker_as_it_stands(self):
+        server = self.enter(ThreadedServer(CheckingSMTP))
+        monitor = self.enter(Monitor("smtp", server.port, "--workers", 2, "--web", 0))
+        client = self.enter(smtplib.SMTP(HOST, monitor.port, "client.example", timeout=30))
+        client.helo()
+        [session] = [c["session"] for c in eventually(lambda: monitor.status()["conversations"])]
+        for count in (5, 7, 9):
+            client.noop()
+            kept = json.loads(fetch(f"{monitor.page}api/conversation?session={session}"))
+            assert (len(kept["messages"]), kept["ending"]) == (count, None)
 
     def test_the_status_command_says_whom_to_pardon(self):
         for flags, line in {
