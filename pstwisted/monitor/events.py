@@ -300,6 +300,11 @@ class Violation(Event):
     #: The HTTP request that it is, or that it answers: its method and path.
     request: str | None = None
 
+    @property
+    def _kind(self) -> tuple[str | None, ...]:
+        """What like violations have in common. Reports give each kind once."""
+        return self.choice, self.party, self.reason, self.got
+
     def describe(self) -> str:
         if self.got is None and self.reason in ("time", "unfinished"):
             what = "is late" if self.reason == "time" else "has not finished"

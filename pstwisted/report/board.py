@@ -86,7 +86,7 @@ class Board:
             self._recent_changes.appendleft(event)
 
     def _group(self, event: Violation) -> None:
-        key = (event.party, event.reason, event.choice, event.got)
+        key = event._kind
         count, clients, _ = self._groups.pop(key, (0, set(), None))
         if len(clients) < _CLIENTS_IN_GROUP:
             clients.add(client_pool(event.client))

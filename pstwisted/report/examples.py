@@ -15,7 +15,7 @@ _MOST_KINDS = 1000
 
 def _kind(event: Event) -> Hashable:
     if isinstance(event, Violation):
-        return event.choice, event.party, event.reason, event.got
+        return event._kind
     return (event.choice, event.label) if isinstance(event, BranchEvent) else None
 
 

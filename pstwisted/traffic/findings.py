@@ -49,7 +49,7 @@ class Findings:
             return
         self.total += 1
         self._growing.pop(event.session, None)
-        key = (event.choice, event.party, event.reason, event.got)
+        key = event._kind
         if key not in self._kinds and len(self._kinds) >= _MOST_KINDS:
             self.unlisted += 1
             return
