@@ -90,14 +90,14 @@ def run(settings: Namespace) -> int:
         note(line)
     kinds = grouped(findings, judged.policy, managers[0], None if shows_all else source.path)
     found = [*map(source.placed, kinds), *source.omissions()]
-    summary.omissions = [*source.gaps, *source.unjudged(), *unchecked]
+    summary.omissions = [*source.losses.noted, *source.unjudged(), *unchecked]
     summary.remarks = source.remarks()
     # Recorded traffic can have messages that follow their conversation's end.
     summary.conversations, summary.messages = judged.conversations, judged.messages
     summary.gaps += source.losses.count
     for line in chain(found, reports.closing(settings, summary)):
         say(line)
-    reports.write(settings, summary, saved, chain(source.gaps, unchecked, found))
+    reports.write(settings, summary, saved, chain(source.losses.noted, unchecked, found))
     return int(summary.has_failed)
 
 

@@ -76,12 +76,6 @@ def add_flags(parser: ArgumentParser) -> None:
 @contextmanager
 def opened(settings: Namespace) -> Iterator["Traffic"]:
     paths = in_order(settings.traces, settings.max_line or MAX_LINE)
-    gaps: list[str] = []
-
-    def note_gap(words: str) -> None:
-        gaps.append(words)
-        note(words)
-
     with open_bytes(paths[0]) as file:
         status = os.fstat(file.fileno())
         is_pipe = not stat.S_ISREG(status.st_mode)
@@ -90,9 +84,9 @@ def opened(settings: Namespace) -> Iterator["Traffic"]:
         size = status.st_size + sum(map(os.path.getsize, filter(os.path.isfile, paths[1:])))
         progress = (lambda _: None) if is_quiet else Progress("bytes read", size)
         with _ended_by_interrupt(file.fileno() if is_pipe else None):
-            losses = Losses(note_gap)
+            losses = Losses(note)
             first = recognise(file, paths[0], losses.add, progress)
-            yield Traffic(settings, Series(paths, first, losses, progress), is_pipe, losses, gaps)
+            yield Traffic(settings, Series(paths, first, losses, progress), is_pipe, losses)
     clear_progress()
 
 
@@ -117,14 +111,10 @@ def _ended_by_interrupt(pipe: int | None) -> Iterator[None]:
 
 
 class Traffic:
-    def __init__(
-        self, settings: Namespace, series: Series, is_pipe: bool, losses: Losses, gaps: list[str]
-    ) -> None:
+    def __init__(self, settings: Namespace, series: Series, is_pipe: bool, losses: Losses) -> None:
         self._settings, self._source, self.is_pipe = settings, series.first, is_pipe
         self._series, self.place = series, series.place
         self.losses = losses
-        #: What has been noted of the ``losses``.
-        self.gaps = gaps
         self.path: str = settings.trace
         self.is_trace = series.first.kind == "trace"
         self._omissions, self._ports = Omissions(), settings.server_port
