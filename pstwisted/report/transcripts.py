@@ -140,7 +140,8 @@ class Transcriber:
     def __init__(self, bus: Bus, publish: Callable[[dict[str, Any], int], object]) -> None:
         self._bus, self._publish = bus, publish
         self._open: OrderedDict[str, _Transcript] = OrderedDict()
-        self._ended: OrderedDict[str, _Transcript] = OrderedDict()
+        #: Each with its `names`, which every warning searches.
+        self._ended: OrderedDict[str, tuple[_Transcript, set[str]]] = OrderedDict()
         self._warned: OrderedDict[str, None] = OrderedDict()
         bus.transcribers.append(self._take)
         bus.on_counted.append(self._trim)
@@ -149,7 +150,8 @@ class Transcriber:
     def ask(self, session: str) -> None:
         """Publish that conversation as it stands, if this process has it."""
         self._bus.tell_said()
-        if transcript := self._open.get(session) or self._ended.get(session):
+        ended = self._ended.get(session)
+        if transcript := ended[0] if ended else self._open.get(session):
             self._publish(transcript.to_json(session), transcript.reason)
 
     def _find(self, session: str) -> _Transcript:
@@ -157,7 +159,7 @@ class Transcriber:
         if transcript := self._open.get(session):
             self._open.move_to_end(session)
             return transcript
-        transcript = self._ended.pop(session) if session in self._ended else _Transcript()
+        transcript = self._ended.pop(session)[0] if session in self._ended else _Transcript()
         self._open[session] = transcript
         if len(self._open) > _OPEN:
             self._publish_if_due(*self._open.popitem(last=False))
@@ -207,10 +209,11 @@ class Transcriber:
 
     def _end(self, event: SessionEnded) -> None:
         if transcript := self._open.pop(event.session, None):
-            transcript.ending, self._ended[event.session] = event, transcript
+            transcript.ending, names = event, transcript.names
+            self._ended[event.session] = transcript, names
             if len(self._ended) > _ENDED:
                 self._ended.popitem(last=False)
-            if self._warned and not transcript.names.isdisjoint(self._warned):
+            if not self._warned.keys().isdisjoint(names):
                 self._raise_if_judged(transcript)
             self._publish_if_due(event.session, transcript)
 
@@ -226,8 +229,8 @@ class Transcriber:
             self._warned.move_to_end(name)
             if len(self._warned) > _WARNED:
                 self._warned.popitem(last=False)
-        theirs = (each for each in reversed(self._ended.items()) if each[1].names & names)
-        for session, transcript in [*islice(theirs, _EARLIER)][::-1]:
+        theirs = (each for each in reversed(self._ended.items()) if each[1][1] & names)
+        for session, (transcript, _) in [*islice(theirs, _EARLIER)][::-1]:
             if not transcript.reason:
                 self._raise_if_judged(transcript)
                 self._publish_if_due(session, transcript)
