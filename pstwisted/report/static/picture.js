@@ -1,18 +1,10 @@
 // A spec's state machine, from the geometry that picture.py gives, with traffic shown on it.
 
-import { element, empty, number } from "./dom.js";
+import { centre, element, empty, number, shape } from "./dom.js";
 
 const HEAD = 26, LINE = 22;
 // Below this scale the labels are too small to read, so the picture scrolls instead.
 const LEGIBLE = 0.75;
-
-function shape(tag, className, attributes = {}, ...children) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  if (className) node.setAttribute("class", className);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children.flat());
-  return node;
-}
 
 const box = (className, { x, y, width, height }, rx) => shape("rect", className, { x, y, width, height, rx });
 const moved = (x, y) => ({ transform: `translate(${x} ${y})` });
@@ -105,9 +97,7 @@ function frame(svg, layout) {
   const observer = new ResizeObserver(() => {
     if (!pane.clientWidth) return;
     observer.disconnect();
-    const goal = (svg.querySelector(".p-broken") ?? svg.querySelector(".p-start")).getBoundingClientRect();
-    const { x, y, width, height } = pane.getBoundingClientRect();
-    pane.scrollBy(goal.x - x + (goal.width - width) / 2, goal.y - y + (goal.height - height) / 2);
+    centre(pane, svg.querySelector(".p-broken") ?? svg.querySelector(".p-start"));
   });
   observer.observe(pane);
   return [pane, element("div", "p-zoom",
