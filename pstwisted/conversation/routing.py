@@ -130,8 +130,7 @@ class RoutingJudge(Router):
         self._lend(cursor)
         if cursor.clocks:
             cursor.credit = passage.credit
-        in_batch = message._control and message._control.batch_start is not None
-        cursor.may_wait = not (in_batch or self._has_waited(passage))
+        cursor.may_wait = not (message._in_batch or self._has_waited(passage))
         has_moved = super().step(
             side, message, verified if passage.version == cursor.version else None
         )
@@ -316,13 +315,14 @@ class RoutingJudge(Router):
     def reject(self, side: Side, breach: Breach, message: Message) -> None:
         passage, cursor = message._passage, self.cursor_for(message)
         is_keyed = isinstance(cursor, KeyedCursor)
-        if isinstance(cursor, KeyedCursor) and breach.reason in ("label", "assertion"):
-            in_batch = message._control and message._control.batch_start is not None
-            if (cursor.awaits_outcome or self._may_be_ahead(passage, cursor)) and not (
-                passage.answers or in_batch or self._has_waited(passage)
-            ):
-                self.put_back(side, message)
-                return
+        if (
+            isinstance(cursor, KeyedCursor)
+            and breach.reason in ("label", "assertion")
+            and (cursor.awaits_outcome or self._may_be_ahead(passage, cursor))
+            and not (passage.answers or message._in_batch or self._has_waited(passage))
+        ):
+            self.put_back(side, message)
+            return
         super().reject(side, breach, message)
         self.cursor.violation = self.cursor.violation or cursor.violation
         if self.awaiting is STOPPED or self.rules.withholds or passage is None:

@@ -17,8 +17,7 @@ def refuse_unchecked(link: Link, side: Side, message: Message, why: str) -> None
     """A call with an id gets an error. Any other request gets the farewell, such as HTTP's 503."""
     link.withheld += len(message.raw or b"")
     message.advice = "The monitor cannot check this call now, and has not passed it on. Try again."
-    in_batch = message._control and message._control.batch_start is not None
-    is_call = link.cursor.traits.answer_labels and not (in_batch or side.reader.body)
+    is_call = link.cursor.traits.answer_labels and not (message._in_batch or side.reader.body)
     if isinstance(side.manager, OverHTTP) and not side.manager.socket:
         is_call = is_call and message.answers is False
     refusal = side.manager.refusal(message, "label") if is_call else None

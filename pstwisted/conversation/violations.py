@@ -34,8 +34,7 @@ def reject(
     goes_on = cursor.can_go_on(side.party, breach, message, link.most_violations)
     refusal = None
     if message and goes_on and rules.withholds and side is link.client:
-        in_batch = message._control and message._control.batch_start is not None
-        in_batch = in_batch and not manager._traits.refuses_batches
+        in_batch = message._in_batch and not manager._traits.refuses_batches
         if rules.advises:
             message.advice = advice(cursor, breach, message, manager._spelt)
         refusal = None if in_batch else manager.refusal(message, breach.reason)

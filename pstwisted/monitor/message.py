@@ -258,6 +258,10 @@ class Message:
         return self.labels[0]
 
     @property
+    def _in_batch(self) -> bool:
+        return self._control is not None and self._control.batch_start is not None
+
+    @property
     def farewell(self) -> bool:
         return bool(self._control and self._control.farewell)
 
