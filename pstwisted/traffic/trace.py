@@ -69,13 +69,7 @@ class Record:
     @property
     def time(self) -> float | None:
         """Seconds since the epoch, if it has a time that can be read."""
-        # Before 3.11, Python reads only three or six decimals.
-        text = str(self.fields.get("time")).upper().replace("Z", "+00:00")
-        text = _DECIMALS.sub(lambda decimals: decimals[0].ljust(7, "0")[:7], text)
-        try:
-            return datetime.fromisoformat(text).timestamp()
-        except (ValueError, OverflowError):
-            return None
+        return iso_time(str(self.fields.get("time")).upper())
 
     @property
     def labels(self) -> list[str]:
@@ -202,3 +196,13 @@ def _record(number: int, fields: Any) -> Record:
     if fields.get("because", "lost") not in NO_ANSWER:
         raise ValueError(f'"because" must be {one_of(NO_ANSWER)}')
     return Record(number, str(session), party, label, fields)
+
+
+def iso_time(text: str) -> float | None:
+    """Seconds since the epoch, if the text can be read."""
+    # Before 3.11, Python reads only three or six decimals.
+    text = _DECIMALS.sub(lambda decimals: decimals[0].ljust(7, "0")[:7], text)
+    try:
+        return datetime.fromisoformat(text.replace("Z", "+00:00")).timestamp()
+    except (ValueError, OverflowError):
+        return None

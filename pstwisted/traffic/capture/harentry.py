@@ -4,7 +4,6 @@ import base64
 import binascii
 import re
 from collections.abc import Iterator
-from datetime import datetime
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode, urlsplit
 
@@ -12,6 +11,7 @@ from pstwisted.language.directives import OTHER_PARTY, Party
 from pstwisted.managers.over import websocket
 from pstwisted.traffic.capture.files import LATEST
 from pstwisted.traffic.capture.flows import Missing
+from pstwisted.traffic.trace import iso_time
 
 FROM_CACHE = "that the browser answered itself"
 
@@ -117,14 +117,9 @@ def _part(holder: Any, key: str, kind: Any, default: Any = None) -> Any:
 
 
 def start_time(entry: Any) -> float | None:
-    try:
-        text = _part(entry, "startedDateTime", str).replace("Z", "+00:00")
-        # Before 3.11, Python reads only three or six decimals.
-        text = re.sub(r"\.\d+", lambda decimals: decimals[0].ljust(7, "0")[:7], text)
-        time = datetime.fromisoformat(text).timestamp()
-    except (ValueError, OverflowError):
-        return None
-    return time if 0 <= time < LATEST else None
+    given = entry.get("startedDateTime") if isinstance(entry, dict) else None
+    time = iso_time(given) if isinstance(given, str) else None
+    return time if time is not None and 0 <= time < LATEST else None
 
 
 def _encoded(text: str) -> bytes:
