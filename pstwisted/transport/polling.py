@@ -7,7 +7,6 @@ import gc
 import mmap
 import os
 import select
-from time import monotonic
 from typing import Any
 
 from twisted.internet import main, tcp
@@ -15,6 +14,7 @@ from twisted.logger import Logger
 
 from pstwisted.transport.internals import ENABLED, postpone_writes, send_postponed
 from pstwisted.transport.leantcp import LeanTransport
+from pstwisted.transport.timerfd import TimerDescriptor
 
 _log = Logger(namespace="pstmonitor")
 _serving = _log.failureHandler("while serving a connection")
@@ -52,7 +52,13 @@ def use_lean_polling(reactor: Any) -> None:
         and ENABLED
     ):
         return
+    try:
+        # Given a timeout, the kernel would start and stop a timer of its own for every message.
+        timer = TimerDescriptor()
+    except OSError:
+        return
     poll, selectables, readable = reactor._poller.poll, reactor._selectables, select.EPOLLIN
+    reactor._poller.register(timer.descriptor, readable)
 
     # One buffer for every read saves allocating 64K each time. A slice of it is ``bytes``.
     buffers = [buffer := mmap.mmap(-1, _READ_SIZE, mmap.MAP_PRIVATE)]
@@ -67,11 +73,11 @@ def use_lean_polling(reactor: Any) -> None:
         Python runs several times slower just after a system call. So when several sockets are
         ready, all are read, then all that was read is handled, and then all is written.
         """
-        deadline = monotonic() + (_LONGEST_STAY if timeout is None else min(timeout, _LONGEST_STAY))
-        find, read = selectables.get, os.readv
-        while True:
+        timer.set(_LONGEST_STAY if timeout is None else min(timeout, _LONGEST_STAY))
+        find, read, is_staying = selectables.get, os.readv, True
+        while is_staying:
             reads: list[tuple[Any, bytes | None]] = []
-            for descriptor, event in poll(timeout, _EVENTS):
+            for descriptor, event in poll(None, _EVENTS):
                 selectable = find(descriptor)
                 is_usual = type(selectable) is LeanTransport and event == readable
                 if is_usual or _is_read(selectable, event):
@@ -82,7 +88,7 @@ def use_lean_polling(reactor: Any) -> None:
                     except OSError:
                         reads.append((selectable, None))
                 else:
-                    deadline = 0
+                    is_staying &= type(selectable) is tcp.Port
                     if selectable is not None:
                         with _serving:
                             reactor._doReadOrWrite(selectable, descriptor, event)
@@ -102,8 +108,7 @@ def use_lean_polling(reactor: Any) -> None:
                     end(selectable, main.CONNECTION_LOST if data is None else main.CONNECTION_DONE)
             if is_many:
                 send_postponed()
-            timeout = deadline - monotonic()
-            if timeout <= 0 or reactor._newTimedCalls or reactor._justStopped:
+            if reactor._newTimedCalls or reactor._justStopped:
                 return
 
     reactor.doIteration = iterate
