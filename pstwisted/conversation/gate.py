@@ -38,7 +38,7 @@ class Gate(Forwarder):
         def receive(data: bytes) -> None:
             try:
                 feed(data)
-                if judge.awaiting or judge.run(_IN_A_ROW) is not False:
+                if judge.awaiting is not None or judge.run(_IN_A_ROW) is not False:
                     self.owner.wake()
             except Exception:
                 self.owner.crash(Failure())

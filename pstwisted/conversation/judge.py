@@ -92,7 +92,7 @@ class Judge(Link):
         except Breach as breach:
             self.reject(side, breach, message)
             return not side.reader.unjudged or side.reader.unjudged[-1] is not message
-        if other.reader.pending or self.awaiting:
+        if other.reader.pending or self.awaiting is not None:
             other.reader.mark_early()
         if not (self.acts_on_counts and self._needs_count(step)):
             other.manager.send(outgoing)
@@ -101,7 +101,7 @@ class Judge(Link):
             other.manager.send(outgoing)
         else:
             return True
-        if side.reader.body or message._control:
+        if side.reader.body is not None or message._control is not None:
             self.follow(side, message, step.branch)
         if len(self.cursor.uncounted) == 1:
             self.count_soon()

@@ -115,10 +115,8 @@ class ConnectionManager(LineReceiver):
 
         An ``id`` pairs a request with its answer. ``answers`` says which this is, if known.
         """
-        reader = self._message_reader
-        if reader.delivered:
-            raise RuntimeError("deliver() was called twice for the same bytes")
-        message = reader.delivered = Message(labels, payload)
+        labels = (labels,) if isinstance(labels, str) else labels
+        message = self._message_reader.deliver(labels, payload, None)
         message.body, message.secret = body, secret
         if id is not None:
             message.id, message.answers = compact_id(id), answers

@@ -28,7 +28,7 @@ class Buffer:
     carriers: CarrierStack | None = None
 
     def feed(self, data: bytes) -> None:
-        if self.carriers:
+        if self.carriers is not None:
             self.carriers.feed(data)
         elif self.pending:
             self._append(data)

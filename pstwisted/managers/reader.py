@@ -18,14 +18,17 @@ from pstwisted.monitor.message import (
     Body,
     ConversationClosed,
     FramingError,
+    LazyPayload,
     LimitExceeded,
     Message,
+    Payload,
     PlainTextExpected,
 )
 
 #: How much is offered at once to a body or to ``rawDataReceived``.
 _WINDOW = 128 * 1024
 _TLS_RECORD = (b"\x16\x03\0", b"\x16\x03\x01", b"\x16\x03\x02", b"\x16\x03\x03")
+_new = object.__new__
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -74,9 +77,9 @@ class Reader(Buffer):
                 manager.lineReceived(pending[at:end].removesuffix(self.padding))
                 if at > self._start:
                     self._check_size()
-            if message := self.delivered:
+            if (message := self.delivered) is not None:
                 self.delivered, self.has_spoken = None, True
-                if self.parsed == self._lone_read and not message.body:
+                if self.parsed == self._lone_read and message.body is None:
                     message.raw, self.pending, self.parsed = pending, b"", 0
                 else:
                     self._cut(message)
@@ -166,6 +169,18 @@ class Reader(Buffer):
             raise LimitExceeded(self.manager.party, "max-line")
 
     # For managers
+
+    def deliver(
+        self, labels: tuple[str, ...], payload: Payload | LazyPayload, given: frozenset[str] | None
+    ) -> Message:
+        """The lines since the last message make one. ``given`` is what its payload surely has."""
+        if self.delivered is not None:
+            raise RuntimeError("deliver() was called twice for the same bytes")
+        message = self.delivered = _new(Message)
+        message.labels, message.payload, message._given = labels, payload, given
+        # Every step reads these, and Python finds an instance's attributes fastest.
+        message.body = message.id = message.fault = message._control = None
+        return message
 
     def expect(self, count: int) -> None:
         """Give so many bytes to ``rawDataReceived`` in one piece, then go back to lines."""

@@ -21,21 +21,21 @@ from pstwisted.monitor.variables import NO_VARIABLES, Breach
 class Cursor(Others):
     def locate(self, party: Party, message: Message, may_wait: bool = True) -> Step | None:
         """The step that the message takes; None if it has to wait for the other party."""
-        if message._control and message._control.aside:
+        if message._control is not None and message._control.aside:
             return UNJUDGED
-        if self.recovery:
+        if self.recovery is not None:
             step = self._after_slip(party, message, self.recovery)
         else:
             step = self.policy.tables[party][self.state.id][message.labels]
         if self.policy.checks_names and (other := self._as_other(party, message, step)):
             step = other
-        elif self.exchanges or message.id is not None:
+        elif self.exchanges is not None or message.id is not None:
             step = self._among_calls(party, message, step)
         if step is None:
             step = self._without_branch(party, message, may_wait)
-        if message.fault and step:
+        if message.fault is not None and step:
             raise Breach("framing", message.fault, step.branch)
-        if self.clocks and step:
+        if self.clocks is not None and step:
             for each in (step, *step.others):
                 self._require_timely(message, each)
         return step
@@ -43,15 +43,15 @@ class Cursor(Others):
     def advance(self, party: Party, message: Message, step: Step) -> None:
         """Take the step."""
         self.uncounted.append(step.branch)
-        if self.recorder or self.bus.transcribers:
+        if self.recorder is not None or self.bus.transcribers:
             self._keep(party, message, step.branch)
         if self.allows_others:
             self._advance_among_others(party, message, step)
-        if self.exchanges:
+        if self.exchanges is not None:
             self._advance_calls(party, message, step)
         else:
             self._advance_main(step)
-        if self.clocks:
+        if self.clocks is not None:
             self._time_step(party, message, step)
 
     def follow(self, party: Party, message: Message, is_one_way: bool) -> None:
@@ -65,11 +65,12 @@ class Cursor(Others):
             self._advance_calls(party, message, step)
 
     def _advance_main(self, step: Step) -> None:
-        if self.recovery:
+        if self.recovery is not None:
             self._advance_after_slip(step, self.recovery)
-        elif step.branch:
+        elif step.branch is not None:
             self.state = step.branch.next
-        if (variables := step.variables or self.variables) is not NO_VARIABLES:
+        variables = self.variables if step.variables is None else step.variables
+        if variables is not NO_VARIABLES:
             self.variables = variables if self.recovery else variables.kept_at(self.state)
 
     def _among_calls(self, party: Party, message: Message, in_main: Step | None) -> Step | None:

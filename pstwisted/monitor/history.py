@@ -110,7 +110,8 @@ class History:
         return self._visit(point, branch.position, self.index) if point else None
 
     def _remember(self, branches: Iterable[Branch | None]) -> None:
-        self.recent = [*self.recent, *filter(None, branches)][-_RECENT:]
+        self.recent += filter(None, branches)
+        del self.recent[:-_RECENT]
 
     def _visit(self, point: ChoicePoint, position: int, index: int) -> Tally:
         report = partial(self._report, point, self.pool, index)

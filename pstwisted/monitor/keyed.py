@@ -19,19 +19,6 @@ from pstwisted.monitor.variables import Breach
 
 
 class KeyedCursor(Cursor):
-    # Past 30 attributes in its dict, CPython gives each instance its own table of their names.
-    __slots__ = (
-        "bus",
-        "client",
-        "now",
-        "policy",
-        "pool",
-        "recent",
-        "session",
-        "state",
-        "steady",
-        "traits",
-    )
     #: The clock of a live conversation, which its keyring gives it.
     steady: Callable[[], float] | None
     answers_every_request = True

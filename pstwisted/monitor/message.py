@@ -289,14 +289,6 @@ class Message:
         return f"<Message {self.label}>"
 
 
-@reserve_attributes
-class TextMessage(Message):
-    """A message whose payload is lazy text by position. Its maker sets its labels and payload."""
-
-    _given = ANY_NAMES
-    __init__ = object.__init__
-
-
 #: The labels of an event or a WebSocket message, until it is opened. They name nothing on the wire.
 UNOPENED = ("Piece",)
 ASIDE = Control(aside=True)

@@ -20,6 +20,12 @@ from pstwisted.monitor.variables import NO_VARIABLES, Breach, Variables
 
 
 class Position(History):
+    # Past 30 attributes in its dict, CPython gives each instance its own table of their names.
+    __slots__ = (
+        *("_counted", "allows_others", "bus", "client", "clocks", "exchanges", "heard", "now"),
+        *("policy", "pool", "recent", "recorder", "recovery", "session", "state", "traits"),
+        *("uncounted", "variables"),
+    )
     #: Every request with an id gets an answer, whether or not the spec gives it one.
     answers_every_request = False
 

@@ -32,12 +32,11 @@ _NOTICEABLE = 0.002
 
 class Timing(Position):
     #: None if the spec says nothing of time.
-    clocks: Clocks | None = None
+    clocks: Clocks | None
 
     def use_protocol(self, traits: Traits, max_pending: int) -> None:
         super().use_protocol(traits, max_pending)
-        if self.policy.spec.is_timed or self.clocks:
-            self.clocks = Clocks() if self.policy.spec.is_timed else None
+        self.clocks = Clocks() if self.policy.spec.is_timed else None
 
     def real_time(self) -> float | None:
         """None says that it is not known, so that no time can be checked."""

@@ -15,10 +15,8 @@ from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import (
     ANY_NAMES,
     FramingError,
-    LazyPayload,
     Message,
     Payload,
-    TextMessage,
 )
 from pstwisted.monitor.traits import Reply
 
@@ -65,9 +63,8 @@ def _body(message: Message) -> Payload:
     return (message.body,)
 
 
-_Lines = dict[bytes, tuple[tuple[str, ...], LazyPayload]]
 #: By the first five bytes of a line: the commands that need nothing but their label.
-_PLAIN_COMMANDS: _Lines = {
+_PLAIN_COMMANDS = {
     verb + ending: (labels, _path if labels[0] in _PATH_VERBS else _argument)
     for verb, labels in _VERBS.items()
     if verb not in (b"BDAT", b"AUTH", b"STARTTLS", b"HELO", b"EHLO")
@@ -79,9 +76,7 @@ _REPLIES = {
     for code in range(200, 600)
     for ending in (b"", b" ")
 }
-_PLAIN_REPLIES: _Lines = {
-    start: (labels, _text) for start, labels in _REPLIES.items() if labels[0] != "M421"
-}
+_PLAIN_REPLIES = {start: labels for start, labels in _REPLIES.items() if labels[0] != "M421"}
 _REFUSALS = {
     "label": ("503 5.5.1", "Bad sequence of commands"),
     "payload": ("501 5.5.4", "Syntax error in parameters or arguments"),
@@ -123,10 +118,9 @@ class SMTPManager(CommandManager):
 
     def lineReceived(self, line: bytes) -> None:
         if self.party == "server":
-            known = _PLAIN_REPLIES.get(line[:4])
-            if known is not None and self._asked is None:
-                message = self._message_reader.delivered = TextMessage()
-                message.labels, message.payload = known
+            labels = _PLAIN_REPLIES.get(line[:4])
+            if labels is not None and self._asked is None:
+                self._message_reader.deliver(labels, _text, ANY_NAMES)
             else:
                 self._reply(line, _REPLIES.get(line[:4]))
         elif (
@@ -136,8 +130,7 @@ class SMTPManager(CommandManager):
             and 0 not in line
         ):
             self.after_credentials = False
-            message = self._message_reader.delivered = TextMessage()
-            message.labels, message.payload = known
+            self._message_reader.deliver(known[0], known[1], ANY_NAMES)
         else:
             self._command(line)
 
@@ -174,8 +167,7 @@ class SMTPManager(CommandManager):
 
     def rawDataReceived(self, data: bytes) -> None:
         self.setLineMode(data)
-        message = self._message_reader.delivered = TextMessage()
-        message.labels, message.payload, message.body = _CONTENT, _body, DottedBody()
+        self._message_reader.deliver(_CONTENT, _body, ANY_NAMES).body = DottedBody()
 
     def send(self, message: Message) -> None:
         write, raw = self._outlet.write, message.raw
