@@ -56,23 +56,23 @@ def writer(transport: Any, protocol: object) -> Callable[[bytes], None]:
 
     def write_now(data: bytes) -> None:
         # Once it is no longer connected, the descriptor may be another connection's.
-        if transport.connected and not (transport._tempDataLen or transport.dataBuffer):
-            if postponed and len(data) < _SMALL:
-                transport._tempDataBuffer.append(data)
-                transport._tempDataLen, postponed[transport] = len(data), descriptor
-                return
+        if not transport.connected or transport._tempDataLen:
+            write(data)
+        elif queued := transport.dataBuffer:
+            if transport in postponed and len(queued) + len(data) < _SMALL:
+                transport.dataBuffer = queued + data
+            else:
+                write(data)
+        elif postponed and len(data) < _SMALL:
+            # Adding makes it bytes, or raises now, when that ends only the writer's conversation.
+            transport.dataBuffer, postponed[transport] = queued + data, descriptor
+        else:
             try:
                 sent = send(descriptor, data)
             except OSError:
                 sent = 0  # The transport will meet the same error, and knows what to do.
-            if sent == len(data):
-                return
-            data = data[sent:]
-        elif transport in postponed and transport._tempDataLen + len(data) < _SMALL:
-            transport._tempDataBuffer.append(data)
-            transport._tempDataLen += len(data)
-            return
-        write(data)
+            if sent != len(data):
+                write(data[sent:])
 
     return write_now
 
@@ -84,14 +84,14 @@ def postpone_writes() -> None:
 
 def send_postponed() -> None:
     del _postponed[None]
+    send = os.write
     for transport, descriptor in _postponed.items():
-        if transport.connected and not transport.dataBuffer:
-            data = b"".join(transport._tempDataBuffer)
+        if transport.connected:
+            data = transport.dataBuffer
             try:  # noqa: SIM105
-                data = data[os.write(descriptor, data) :]
+                data = transport.dataBuffer = data[send(descriptor, data) :]
             except OSError:
                 pass  # The transport will meet the same error, and knows what to do.
-            transport._tempDataBuffer, transport._tempDataLen = [data] if data else [], len(data)
             if data:
                 transport.startWriting()
     _postponed.clear()
