@@ -30,8 +30,8 @@ SORTS = {
 #: The sorts that any text from the wire has.
 TEXT_SORTS = frozenset({Sort.STRING, Sort.BYTES, Sort.OPAQUE})
 
-_BYTES, _STRING = Sort.BYTES, Sort.STRING
-_INT = re.compile(rb"[+-]?[0-9]{1,4000}")
+_BYTES, _INT, _STRING = Sort.BYTES, Sort.INT, Sort.STRING  # An enum's attributes are slow to find.
+_INTEGER = re.compile(rb"[+-]?[0-9]{1,4000}")
 _DOUBLE = re.compile(rb"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _BOOLEANS = {b"true": True, b"false": False}
 
@@ -55,7 +55,7 @@ def convert(value: object, sort: Sort) -> object:
             return value
         if sort is Sort.BYTES:
             return to_wire(value)
-    elif isinstance(value, int) and sort is Sort.INT:
+    elif isinstance(value, int) and sort is _INT:
         return value
     elif isinstance(value, int | float) and sort is Sort.DOUBLE and abs(value) < 1.79e308:
         return float(value)
@@ -66,7 +66,7 @@ def _parse(text: bytes, sort: Sort) -> object:
     if sort in TEXT_SORTS:
         return text if sort is _BYTES else text.decode("utf-8", "surrogateescape")
     text = text.strip()
-    if sort is Sort.INT and _INT.fullmatch(text):
+    if sort is _INT and _INTEGER.fullmatch(text):
         return int(text)
     if sort is Sort.DOUBLE and _DOUBLE.fullmatch(text) and math.isfinite(float(text)):
         return float(text)

@@ -119,7 +119,7 @@ class ConnectionManager(LineReceiver):
         message = self._message_reader.deliver(labels, payload, None)
         message.body, message.secret = body, secret
         if id is not None:
-            message.id, message.answers = compact_id(id), answers
+            message.id, message.answers, message._news = compact_id(id), answers, None
         return message
 
     def lines_so_far(self) -> bytes:

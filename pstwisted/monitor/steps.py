@@ -62,10 +62,12 @@ class Step:
         return Step(self.branch, self.reads, exchange, variables)
 
     def bound(self, main: Variables, message: Message) -> Step:
-        """This step with the message's payloads, or `Breach`."""
+        """This step with those of the message's payloads that are asserted, or `Breach`."""
         branch, variables = self.branch, self.variables or main
         if branch:
             variables = variables.bind(branch, message)
+            if not (branch.binds or branch.assertion or self.others):
+                return self
         others = self.others and [other.bound(main, message) for other in self.others]
         return Step(
             branch, self.reads, self.exchange, variables, self.recovery, self.possibility, others

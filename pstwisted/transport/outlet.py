@@ -16,7 +16,8 @@ class Outlet:
         self.transport = transport
         #: The party is not reading what it is sent.
         self.stalled = False
-        self.write: Callable[[bytes], None] = nothing
+        #: Until it is replaced, a built-in function: that does nothing faster than ours would.
+        self.write: Callable[[bytes], object] = len
 
     def close(self) -> None:
         pass

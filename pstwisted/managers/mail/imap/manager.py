@@ -81,10 +81,10 @@ class IMAPManager(ConnectionManager):
     )
 
     #: The stream that the party compresses, once it does.
-    _deflate: DeflateCarrier | None = None
+    _deflate: DeflateCarrier | None
     #: Of the client: the holding command that is in flight, and whether it has been told to go on.
-    _holding: Message | None = None
-    _continued = False
+    _holding: Message | None
+    _continued: bool
     _sasl = Sasl()
     #: The server has answered IDLE before DONE, so a DONE that crossed the answer may still come.
     _may_be_done = False
@@ -94,14 +94,14 @@ class IMAPManager(ConnectionManager):
     _id: object = None
     _labels: tuple[str, ...] = ()
     #: The tag of the earlier command for whose answer the next one waits.
-    _awaited_tag: bytes | None = None
+    _awaited_tag: bytes | None
     #: The line of a LOGIN whose name is on its way.
     _login_line = b""
     #: The tag of its latest command that logs in or out.
     _login_tag = b""
     _is_logged_in = False
     #: Of the server: the ids of commands whose answers may quote a credential.
-    _logins: tuple[object, ...] = ()
+    _logins: tuple[object, ...]
     _has_greeted = False
     #: The extensions that it has offered.
     _offers: frozenset[bytes] = frozenset()
@@ -114,7 +114,8 @@ class IMAPManager(ConnectionManager):
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> "IMAPManager":
         self = super().__new__(cls)
-        self._open = OpenCommands()
+        self._open, self._continued, self._logins = OpenCommands(), False, ()
+        self._deflate = self._holding = self._awaited_tag = None
         return self
 
     def lineReceived(self, line: bytes) -> None:
@@ -335,7 +336,8 @@ class IMAPManager(ConnectionManager):
                 answer.switch = "upgrade"
 
     def send(self, message: Message) -> None:
-        self._outlet.write(self.encode(message) if message.raw is None else message.raw)
+        write, raw = self._outlet.write, message.raw
+        write(self.encode(message) if raw is None else raw)
         if self.party == "server":
             if message.secret and message.id is not None:
                 self._logins = (message.id, *self._logins[:7])
@@ -344,7 +346,7 @@ class IMAPManager(ConnectionManager):
         if isinstance(server, IMAPManager):
             server._prompt, server._is_unsent = None, False
         reader, label = self._message_reader, message.labels[0]
-        literals = reader.body if isinstance(reader.body, CommandLiterals) else None
+        literals = reader.body if type(reader.body) is CommandLiterals else None
         if label in _ANSWER_LABELS:
             id, holding = self._id if message.id is None else message.id, self._holding
             self._forget(id, label == "Ok")
