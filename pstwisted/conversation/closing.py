@@ -32,7 +32,7 @@ def notice_leaving(link: Link) -> bool:
             except FramingError as error:
                 reject(link, side, framing(error), None)
                 return True
-    return any(side.reader.eof and _stop_if_done(link, side) for side in (link.client, link.server))
+    return _stop_if_done(link, link.client) or _stop_if_done(link, link.server)
 
 
 def pass_farewell(link: Link, side: Side, message: Message) -> None:
@@ -47,8 +47,10 @@ def pass_farewell(link: Link, side: Side, message: Message) -> None:
 
 def _stop_if_done(link: Link, side: Side) -> bool:
     """Stop, if nothing more is due from a party that has closed, or to it."""
+    if not side.reader.eof:
+        return False
     other = side.other
-    if side is link.server and side.reader.held and _is_stuck(link):
+    if side is link.server and side.reader.holds_any and _is_stuck(link):
         _pass_last_words(link)
         return True
     if not (link.is_drained(side) or (side.is_gone and other.stream)):

@@ -118,7 +118,11 @@ class Conversation:
             return
         pairs = (judge.client, self.client), (judge.server, self.server)
         if judge.awaiting not in (None, LOOSE_ENDS) or any(
-            side.reader.held or side.reader.body or side.has_loose_ends() or each.paused or each.eof
+            side.reader.holds_any
+            or side.reader.body
+            or side.has_loose_ends()
+            or each.paused
+            or each.eof
             for side, each in pairs
         ):
             return
@@ -232,7 +236,7 @@ class Conversation:
         if (
             not (self.is_ready or self.ending)
             and self.client.lost
-            and not (self.judge.client.reader.held or self.forwarder.progress)
+            and not (self.judge.client.reader.holds_any or self.forwarder.progress)
         ):
             self.stop(self.left("client"))
         # Until both are set up, there is work only for a mirror that has bytes to pass on.

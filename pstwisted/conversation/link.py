@@ -251,7 +251,7 @@ class Link:
         """The party whose bytes are waiting for the other to speak."""
         for side in (self.client, self.server):
             reader = side.reader
-            if (reader.pending or self.awaiting) and reader.held and self.cursor.awaited:
+            if reader.holds_any and self.cursor.awaited:
                 is_heard = side.party in self.cursor.speakers() or reader.body
                 if reader.unjudged or reader.on_hold or not is_heard:
                     return side
@@ -262,25 +262,23 @@ class Link:
         is_judged = isinstance(self.awaiting, Suspended) and self.awaiting.side is side
         is_receiving = side.receiver and side.receiver.result
         return side.is_exhausted or not (
-            side.reader.held or side.reader.body or is_judged or is_receiving
+            side.reader.holds_any or side.reader.body or is_judged or is_receiving
         )
 
     def is_behind(self) -> bool:
         """Whether more of a party's bytes wait out of turn than ``max_early`` allows."""
         limits = self.rules.limits
-        return any(
-            side.reader.size >= limits.max_early
-            and not side.reader.needs_more
-            and not (
-                side.reader.size <= limits.max_body
-                and (side.reader.carriers or side.manager.holds_body())
-            )
-            for side in (self.client, self.server)
-        )
+        for side in (self.client, self.server):
+            reader = side.reader
+            if (size := reader.size) >= limits.max_early and not reader.needs_more:
+                may_be_body = reader.carriers or side.manager.holds_body()
+                if size > limits.max_body or not may_be_body:
+                    return True
+        return False
 
     def retained(self) -> int:
         """The bytes that it holds in messages and payloads."""
         size = len(self.awaiting.raw) if isinstance(self.awaiting, Suspended) else 0
-        for side in (self.client, self.server):
-            size += sum(len(message.raw or b"") for message in side.reader.unjudged)
+        for message in self.client.reader.unjudged + self.server.reader.unjudged:
+            size += len(message.raw or b"")
         return size + self.cursor.retained()

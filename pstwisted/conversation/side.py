@@ -70,12 +70,6 @@ class Receiver:
             return None
         return message
 
-    @property
-    def is_returning(self) -> bool:
-        """Whether ``receive`` has its message, and has yet to return it."""
-        is_unfinished = self.result and not self.result.is_ready
-        return bool(is_unfinished and not self._manager._message_reader.waiter)
-
     def cancel(self) -> None:
         result, self.result = self.result, None
         if result:
@@ -142,9 +136,15 @@ class Side:
         return bool(is_ahead or self.outlet.stalled or self.unmatched or self.receiver)
 
     @property
+    def is_returning(self) -> bool:
+        """Whether an overridden ``receive`` has its message, and has yet to return it."""
+        result = self.receiver and self.receiver.result
+        return bool(result and not result.is_ready and not self.reader.waiter)
+
+    @property
     def is_exhausted(self) -> bool:
         """It has closed, and no further message can be made of what it sent."""
-        return self.reader.is_exhausted and not (self.receiver and self.receiver.is_returning)
+        return self.reader.is_exhausted and not self.is_returning
 
     def idle_timeout(self, party: str) -> float:
         return self.manager.limits.idle_timeout or self.manager.idle_timeouts[party]

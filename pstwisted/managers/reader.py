@@ -235,9 +235,9 @@ class Reader(Buffer):
         self.eof, self.reset = True, reset
 
     @property
-    def held(self) -> int:
-        """How many of the party's bytes wait to be judged."""
-        return self.size + sum(len(message.raw or b" ") for message in self.unjudged)
+    def holds_any(self) -> bool:
+        """Whether any of the party's bytes, or messages, wait to be judged."""
+        return bool(self.unjudged or (self.carriers.held if self.carriers else self.pending))
 
     @property
     def needs_more(self) -> bool:
@@ -251,5 +251,6 @@ class Reader(Buffer):
 
     def drain(self) -> bytes:
         """Remove the bytes that wait to be judged."""
-        unjudged, self.unjudged = self.unjudged[::-1], []
-        return b"".join([*(message.raw or b"" for message in unjudged), self.take_all()])
+        raws = [message.raw or b"" for message in reversed(self.unjudged)]
+        self.unjudged = []
+        return b"".join(raws) + self.take_all()

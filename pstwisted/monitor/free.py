@@ -16,6 +16,8 @@ class FreeCursor(Cursor):
 
     Where the server answers every command, a free cursor still has the parties take turns. A
     pipelined command then waits for the reply before it, which may decide how it is framed.
+
+    What every message calls names `Cursor` outright: before Python 3.12, ``super()`` is slow.
     """
 
     def use_protocol(self, traits: Traits, max_pending: int) -> None:
@@ -40,15 +42,18 @@ class FreeCursor(Cursor):
 
     def speakers(self) -> tuple[Party, ...]:
         if not self.is_free:
-            return super().speakers()
+            return Cursor.speakers(self)
         return (self._next,) if self._replies else BOTH_PARTIES
 
     def locate(self, party: Party, message: Message, may_wait: bool = True) -> Step | None:
-        return UNJUDGED if self.is_free else super().locate(party, message, may_wait)
+        return UNJUDGED if self.is_free else Cursor.locate(self, party, message, may_wait)
 
     def advance(self, party: Party, message: Message, step: Step) -> None:
         if self.is_free:
-            self.note(party, message, None)
-            self._pass_turn(party, message)
+            self._advance_freely(party, message)
         else:
-            super().advance(party, message, step)
+            Cursor.advance(self, party, message, step)
+
+    def _advance_freely(self, party: Party, message: Message) -> None:
+        self.note(party, message, None)
+        self._pass_turn(party, message)

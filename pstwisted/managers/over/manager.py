@@ -82,7 +82,7 @@ class OverHTTP(HTTPManager):
     # Reading
 
     def lineReceived(self, line: bytes) -> None:
-        if self.party == "server" and not self._asked and self.peer._message_reader.held:
+        if self.party == "server" and not self._asked and self.peer._message_reader.holds_any:
             self._message_reader.read_again_later()  # Under observe, its request is not judged yet.
         else:
             super().lineReceived(line)

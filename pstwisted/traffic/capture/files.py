@@ -62,11 +62,11 @@ def _exactly(file: IO[bytes], size: int) -> bytes:
 def _pcap(file: IO[bytes], order: str, ticks: float, head_size: int) -> Iterator[Frame]:
     link_type = struct.unpack_from(f"{order}I", _exactly(file, 20), 16)[0] & 0xFFFF
     unpack = struct.Struct(f"{order}III").unpack_from
-    while head := file.read(head_size):
-        if len(head) < head_size:
-            raise _CutOff
+    while len(head := file.read(head_size)) == head_size:
         seconds, fraction, size = unpack(head)
         yield link_type, seconds + fraction / ticks, _exactly(file, size)
+    if head:
+        raise _CutOff
 
 
 def _blocks(file: IO[bytes]) -> Iterator[tuple[str, int, bytes]]:

@@ -36,6 +36,9 @@ class Mark(Enum):
     OVER = "no more of this flow will come; the party means nothing here"
 
 
+CLOSED, RESET, OVER = Mark
+
+
 class Piece(NamedTuple):
     flow: Flow
     party: Party

@@ -13,7 +13,7 @@ from typing import IO, TextIO
 
 from pstwisted.errors import InputError, printable
 from pstwisted.language.directives import Party
-from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
+from pstwisted.traffic.capture.flows import OVER, Flow, Missing, Omissions, Piece
 from pstwisted.traffic.capture.harentry import FROM_CACHE, Entry, Skipped, read_entry, start_time
 from pstwisted.traffic.capture.harfile import HarFile
 
@@ -152,7 +152,7 @@ def _in_turn(exchanges: list[_Exchange], spool: _Spool) -> Iterator[Piece]:
             yield Piece(flow, "server", content, each.answered, each.number)
         if last[key(each)] is each:
             # Nobody closes, and nothing says how long the connection was watched.
-            yield Piece(flows.pop(key(each)), "client", Mark.OVER, each.answered, each.number)
+            yield Piece(flows.pop(key(each)), "client", OVER, each.answered, each.number)
 
 
 def _overlapping(exchanges: list[_Exchange], spool: _Spool) -> Iterator[Piece]:
@@ -174,7 +174,7 @@ def _overlapping(exchanges: list[_Exchange], spool: _Spool) -> Iterator[Piece]:
     for time, party, place, each in turns:
         flow = flows.setdefault(each.number, Flow(None, each.host, each.port))
         if place is None:
-            yield Piece(flows.pop(each.number), party, Mark.OVER, time, each.number)
+            yield Piece(flows.pop(each.number), party, OVER, time, each.number)
         else:
             yield from (Piece(flow, party, c, time, each.number) for c in spool.get(place))
 

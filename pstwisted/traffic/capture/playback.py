@@ -10,6 +10,7 @@ import traceback
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from itertools import count
 from typing import Any
 
 from twisted.internet.address import IPv4Address, IPv6Address
@@ -34,10 +35,9 @@ from pstwisted.monitor.free import FreeCursor
 from pstwisted.monitor.limits import Ending
 from pstwisted.monitor.message import Message
 from pstwisted.monitor.policy import Policy
-from pstwisted.monitor.steps import Step
 from pstwisted.monitor.variables import Breach
 from pstwisted.stats.store import host_of
-from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece, Shortfall
+from pstwisted.traffic.capture.flows import OVER, RESET, Flow, Missing, Omissions, Piece, Shortfall
 from pstwisted.transport.outlet import Outlet
 
 _WHY_STOPPED = {"tls": "up to the start of TLS", "upgrade": "up to an upgrade to another protocol"}
@@ -78,10 +78,10 @@ class _Cursor(FreeCursor):
         self.finish("violation")
         self.let_go(self._offender, message)
 
-    def advance(self, party: Party, message: Message, step: Step) -> None:
+    def _advance_freely(self, party: Party, message: Message) -> None:
         if self.is_ended:
             self.playback.on_unjudged(self.session, party, message)
-        super().advance(party, message, step)
+        super()._advance_freely(party, message)
 
     def finish(self, reason: str, **details: Any) -> None:
         reason = reason if self.is_ended else self.stop(reason)
@@ -125,11 +125,13 @@ class _Played:
         self.judge = make_judge(
             cursor, self._managers, playback.rules, self._wake, playback.keyring
         )
-        #: The pieces that have yet to be played.
+        #: Where conversations have keys: the pieces that have yet to be played.
         self.pieces: deque[Piece] = deque()
         self._feeds = {party: side.feed for party, side in self.judge.sides.items()}
         #: The judge's latest run left something under way.
         self._is_under_way = False
+        #: For a helper, or for a ``receive`` that has its message and has yet to return it.
+        self.is_waiting = False
 
     async def start(self) -> None:
         self.cursor.emit(SessionStarted)
@@ -148,28 +150,32 @@ class _Played:
         before, self.cursor.then = self.cursor.then, time
         if self._playback.spec.is_timed and not isinstance(content, Missing):
             self._check_time(time - (before or time))
-        if isinstance(content, Mark):
-            self._first_to_close = self._first_to_close or (None if content is Mark.OVER else party)
-        size = len(content) if isinstance(content, bytes) else getattr(content, "size", 0)
-        if self._is_judging and not self._shortfall:
-            self._show(party, content, time, size)
-        elif self._shortfall:
+        if isinstance(content, bytes):
+            if self._takes(len(content), time):
+                self._feeds[party](content)
+                self._judge()
+        elif isinstance(content, Missing):
+            if self._takes(content.size, time):
+                self._miss(self.judge.sides[party], content)
+        elif content is OVER:
+            self._takes(0, time)
+            self._playback.forget(self._flow)
+        else:
+            self._first_to_close = self._first_to_close or party
+            if self._takes(0, time):
+                self.judge.closed(party, gone=content is RESET, reset=content is RESET)
+                self._judge()
+
+    def _takes(self, size: int, time: float) -> bool:
+        """Count so many bytes, which were sent then. False says that they are not judged."""
+        if self._shortfall:
             self._shortfall.sent += size
             self._shortfall.unjudged += size
-
-    def _show(self, party: Party, content: bytes | Missing | Mark, time: float, size: int) -> None:
-        judge = self.judge
+            return False
         self._sent += size
-        if self._is_under_way or judge.client.reader.pending:
-            judge.tick(time)
-        if isinstance(content, bytes):
-            self._feeds[party](content)
-            self._judge()
-        elif isinstance(content, Missing):
-            self._miss(judge.sides[party], content)
-        elif content is not Mark.OVER:
-            judge.closed(party, gone=content is Mark.RESET, reset=content is Mark.RESET)
-            self._judge()
+        if self._is_judging and (self._is_under_way or self.judge.client.reader.pending):
+            self.judge.tick(time)
+        return self._is_judging
 
     def _check_time(self, passed: float) -> None:
         """As it does live, time stands still while a body streams."""
@@ -199,15 +205,6 @@ class _Played:
             self._stop("gap", missing.why, missing=missing.size)
 
     @property
-    def is_waiting(self) -> bool:
-        """For a helper, or for a ``receive`` that has its message and has yet to return it."""
-        judge = self.judge
-        return self._is_under_way and (
-            isinstance(judge.awaiting, Verifying)
-            or any(side.receiver and side.receiver.is_returning for side in judge.sides.values())
-        )
-
-    @property
     def is_held(self) -> bool:
         """Whether a request waits for an answer on another connection, and nothing is due here."""
         if isinstance(reader := self._managers[0], OverHTTP):
@@ -216,17 +213,17 @@ class _Played:
 
     @property
     def has_waiter(self) -> bool:
-        is_keyed = self._playback.keyring is not None
-        return bool(is_keyed and self._is_judging and self.judge.client.reader.unjudged)
+        return self._is_judging and bool(self.judge.client.reader.unjudged)
 
     def resume(self) -> None:
         if self._is_judging:
             self._judge()
 
     async def wait(self) -> None:
-        self._woken = Deferred()
-        await self._woken
-        self._judge()
+        while self.is_waiting:
+            self._woken = Deferred()
+            await self._woken
+            self._judge()
 
     def _wake(self) -> None:
         woken, self._woken = self._woken, None
@@ -238,21 +235,25 @@ class _Played:
     def _judge(self) -> None:
         judge = self.judge
         was_under_way, self._is_under_way = self._is_under_way, bool(judge.run())
-        wait = judge.awaiting
         if not (was_under_way or self._is_under_way or self.cursor.retained()):
             return
+        wait, held = judge.awaiting, judge.client.reader.memory + judge.server.reader.memory
         if isinstance(wait, Switched):
             self._stop(wait.reason, _WHY_STOPPED.get(wait.reason, ""))
         elif wait is STOPPED and judge.ending and judge.ending.reason == "limit":
             self._stop("limit", f"up to the limit --{judge.ending.limit}", judge.ending.limit)
         elif wait is STOPPED and judge.ending:
             self.end(judge.ending)
-        elif judge.is_behind():
+        elif held and judge.is_behind():
             self._stop("limit", "up to the limit --max-early", "max-early")
         else:
-            held = judge.client.reader.memory + judge.server.reader.memory
             self._playback.budget.charge(self, held + judge.retained())
             judge.tick(self.cursor.then or 0)
+        self.is_waiting = self._is_under_way and (
+            isinstance(judge.awaiting, Verifying)
+            or judge.client.is_returning
+            or judge.server.is_returning
+        )
 
     def shed(self) -> None:
         self._stop("limit", "up to the limit --max-buffered", "max-buffered")
@@ -321,6 +322,7 @@ class Playback:
         #: The packet, or the HAR entry, that is being judged.
         self.line = 0
         self._open: dict[Flow, _Played] = {}
+        self._prefix, self._numbers = "", count(1)
         self.keyring = Keyring() if policy.key else None
         #: The connections that may go on, and the lines of the requests that wait for an answer.
         self.woken: deque[_Played] = deque()
@@ -340,41 +342,53 @@ class Playback:
 
     async def run(self, pieces: Iterable[Piece]) -> None:
         """This suspends only while a helper or a user's manager does."""
-        prefix, flows = "", 0
+        keyring = self.keyring
         for piece in pieces:
-            flow, self.line = piece.flow, piece.number
+            self.line = piece.number
             try:
-                if self.keyring:
-                    await self._pass_time(self.keyring, piece.time)
-                if (played := self._open.get(flow)) is None:
-                    # Two captures that are recorded into one trace must not share a session.
-                    prefix = prefix or f"{zlib.crc32(repr(piece[2:]).encode()):08x}"
-                    flows += 1
-                    self.conversations += not self.keyring
-                    session = f"{prefix}-{flows}"
-                    played = self._open[flow] = _Played(self, flow, session, piece.time)
-                    await played.start()
-                played.pieces.append(piece)
-                await self._play(played)
-                if self.woken:
+                if keyring is not None:
+                    await self._pass_time(keyring, piece.time)
+                played = self._open.get(piece.flow) or await self._start(piece)
+                if keyring is not None:
+                    played.pieces.append(piece)
+                    await self._play_unheld(played)
                     await self._play_woken()
+                else:
+                    played.play(piece)
+                    if played.is_waiting:
+                        await played.wait()
             except Exception as error:
                 place = traceback.extract_tb(error.__traceback__)[-1]
                 problem = f"judging raised {error!r} at {place.filename}:{place.lineno}"
                 raise InputError(f"{self._path}:{piece.number}: {problem}") from None
-        if self.keyring:
-            self.keyring.end_all("the capture has no more of it")
+        if keyring is not None:
+            keyring.end_all("the capture has no more of it")
 
-    async def _play(self, played: _Played) -> None:
+    async def _start(self, piece: Piece) -> _Played:
+        # Two captures that are recorded into one trace must not share a session.
+        self._prefix = self._prefix or f"{zlib.crc32(repr(piece[2:]).encode()):08x}"
+        self.conversations += not self.keyring
+        session = f"{self._prefix}-{next(self._numbers)}"
+        played = self._open[piece.flow] = _Played(self, piece.flow, session, piece.time)
+        await played.start()
+        return played
+
+    def forget(self, flow: Flow) -> None:
+        """No more of it will come. Its cycles are broken, to spare the garbage collector."""
+        played = self._open.pop(flow)
+        played.end()
+        self.on_over(played.cursor.session)
+        played.judge.release()
+        del played.cursor.on_misfit
+
+    # Where conversations have keys, a request may wait for an answer on another connection.
+
+    async def _play_unheld(self, played: _Played) -> None:
         while played.pieces and not played.is_held:
             piece = played.pieces.popleft()
             self.line = piece.number
             played.play(piece)
-            while played.is_waiting:
-                await played.wait()
-            if piece.content is Mark.OVER:
-                self._open.pop(piece.flow).end()
-                self.on_over(played.cursor.session)
+            await played.wait()
         if played.has_waiter:
             self._waiting.setdefault(played, self.line)
         elif self._waiting:
@@ -385,9 +399,8 @@ class Playback:
             played = self.woken.popleft()
             self.line = self._waiting.get(played, self.line)
             played.resume()
-            while played.is_waiting:
-                await played.wait()
-            await self._play(played)
+            await played.wait()
+            await self._play_unheld(played)
 
     async def _pass_time(self, keyring: Keyring, time: float) -> None:
         """End the waits and the conversations whose time is up."""

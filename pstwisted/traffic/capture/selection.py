@@ -16,7 +16,7 @@ from pstwisted.managers.registry import PROTOCOLS, ManagerClass
 from pstwisted.monitor.limits import Limits
 from pstwisted.monitor.message import FramingError
 from pstwisted.monitor.policy import Policy
-from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
+from pstwisted.traffic.capture.flows import OVER, Flow, Missing, Omissions, Piece
 from pstwisted.traffic.capture.hosts import is_named
 from pstwisted.traffic.capture.streams import NO_HANDSHAKE, ONE_SIDED
 from pstwisted.transport.addresses import show_address
@@ -64,7 +64,7 @@ class _Opening:
         """The result says whether it adds to what can be told from the opening."""
         self.pieces.append(piece)
         content, before = piece.content, self.sent[piece.party]
-        self.is_over |= content is Mark.OVER
+        self.is_over |= content is OVER
         if not isinstance(content, bytes):
             return self.is_over
         self.size += len(content)
@@ -106,7 +106,7 @@ def without_proxy_headers(pieces: Iterable[Piece]) -> Iterator[Piece]:
     begun: set[Flow] = set()
     for piece in pieces:
         flow, content = piece.flow, piece.content
-        if content is Mark.OVER:
+        if content is OVER:
             begun.discard(flow)
         elif flow not in begun and piece.party == "client" and isinstance(content, bytes):
             begun.add(flow)
@@ -157,7 +157,7 @@ class Selection:
         taken = self._taken
         for piece in pieces:
             if piece.flow in taken:
-                if piece.content is Mark.OVER:
+                if piece.content is OVER:
                     taken.remove(piece.flow)
                 yield piece
             elif piece.flow.is_wanted:

@@ -12,12 +12,22 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from heapq import heappop, heappush
 from ipaddress import ip_address
 from typing import NamedTuple
 
 from pstwisted.language.directives import Party
-from pstwisted.traffic.capture.flows import Flow, Mark, Missing, Omissions, Piece
+from pstwisted.traffic.capture.flows import (
+    CLOSED,
+    OVER,
+    RESET,
+    Flow,
+    Mark,
+    Missing,
+    Omissions,
+    Piece,
+)
 from pstwisted.traffic.capture.packets import ACK, FIN, RST, SYN, Ends, Segment, reverse
 
 NO_HANDSHAKE, ONE_SIDED = "whose handshake is not in the capture", "with only one side captured"
@@ -32,6 +42,8 @@ _PATIENCE = 2.0
 _OPENING = 16
 _OVERHEAD = 400
 _WRAP, _HALF_WRAP, _FARTHEST = 1 << 32, 1 << 31, 1 << 30
+#: It makes a named tuple without running Python code.
+_make_tuple = tuple.__new__
 
 
 class _Waiting(NamedTuple):
@@ -68,13 +80,18 @@ class _Half:
         return self.next + (sequence - self.first - self.next + _HALF_WRAP) % _WRAP - _HALF_WRAP
 
 
+@lru_cache(maxsize=1024)
+def _shown(address: bytes) -> str:
+    return str(ip_address(address))
+
+
 class _Connection:
     __slots__ = ("client", "ends", "flow", "held", "held_since", "latest", "server")
 
     def __init__(self, ends: Ends, latest: Segment, client_first: int, server_first: int) -> None:
-        host, server = ip_address(ends[0]), ip_address(ends[2])
-        client = f"[{host}]:{ends[1]}" if host.version == 6 else f"{host}:{ends[1]}"
-        self.ends, self.flow, self.latest = ends, Flow(client, str(server), ends[3]), latest
+        host = _shown(ends[0])
+        client = f"[{host}]:{ends[1]}" if ":" in host else f"{host}:{ends[1]}"
+        self.ends, self.flow, self.latest = ends, Flow(client, _shown(ends[2]), ends[3]), latest
         self.client = _Half(self, "client", client_first)
         self.server = _Half(self, "server", server_first)
         self.client.other, self.server.other = self.server, self.client
@@ -100,7 +117,14 @@ class Reassembler:
     def pieces(self, segments: Iterable[Segment]) -> Iterator[Piece]:
         out = self._out
         for segment in segments:
-            self._take(segment)
+            half = self._halves.get(segment.ends)
+            if half is None:
+                self._begin(segment)
+            elif not segment.flags & SYN:
+                self._follow(half, segment)
+            elif (segment.sequence + 1 - half.first) % _WRAP:
+                self._finish(half.connection)  # The ports are being used again.
+                self._begin(segment)
             if out:
                 yield from out
                 out.clear()
@@ -110,17 +134,6 @@ class Reassembler:
             self._finish(next(iter(self._open)))
             yield from out
             out.clear()
-
-    def _take(self, segment: Segment) -> None:
-        half = self._halves.get(segment.ends)
-        if half and segment.flags & SYN:
-            if (segment.sequence + 1 - half.first) % _WRAP == 0:
-                return
-            self._finish(half.connection)  # The ports are being used again.
-        elif half:
-            self._follow(half, segment)
-            return
-        self._begin(segment)
 
     # Handshakes
 
@@ -243,12 +256,13 @@ class Reassembler:
             self._emit(half, Missing(end - half.next, SNAPPED))
             half.next = end
         if segment.flags & FIN and end == half.next:
-            self._emit(half, Mark.CLOSED)
+            self._emit(half, CLOSED)
             half.next, half.is_closed = end + 1, True
 
     def _emit(self, half: _Half, content: bytes | Missing | Mark) -> None:
-        flow, latest = half.connection.flow, half.connection.latest
-        self._out.append(Piece(flow, half.party, content, latest.time, latest.number))
+        latest = half.connection.latest
+        fields = half.connection.flow, half.party, content, latest.time, latest.number
+        self._out.append(_make_tuple(Piece, fields))
 
     # Holes
 
@@ -327,8 +341,9 @@ class Reassembler:
             if why or (half.received > half.next + 1 and not half.is_closed):
                 self._emit(half, Missing(0 if why else half.received - half.next, why or GAP))
         if reset_by:
-            self._emit(client if reset_by == "client" else server, Mark.RESET)
-        self._emit(client, Mark.OVER)
+            self._emit(client if reset_by == "client" else server, RESET)
+        self._emit(client, OVER)
         del self._open[connection], self._halves[connection.ends]
         self._halves.pop(reverse(connection.ends), None)
         self._leave(connection.ends, client.first % _WRAP, server.first % _WRAP)
+        del connection.client, connection.server, client.other  # These would be cycles.
