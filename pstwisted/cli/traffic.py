@@ -22,7 +22,7 @@ from pstwisted.monitor.events import Event
 from pstwisted.monitor.gaps import leaves_gap
 from pstwisted.monitor.policy import Policy
 from pstwisted.textfiles import MAX_LINE, open_bytes
-from pstwisted.traffic.capture.flows import Omissions, Piece
+from pstwisted.traffic.capture.flows import Omissions, Piece, read_ahead
 from pstwisted.traffic.capture.har import read_har
 from pstwisted.traffic.capture.networks import by_connection
 from pstwisted.traffic.capture.packets import read_segments
@@ -147,6 +147,7 @@ class Traffic:
             return
         segments = by_connection(read_segments(self._series.frames(note), omissions.items))
         pieces = Reassembler(omissions, frozenset(self._ports) or usual_ports()).pieces(segments)
+        pieces = read_ahead(pieces) if self._series.is_at_hand else pieces
         yield from without_proxy_headers(pieces) if self._settings.accept_proxy else pieces
 
     def guess_protocol(self) -> str:

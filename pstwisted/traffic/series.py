@@ -22,9 +22,13 @@ def name_of(paths: Sequence[str]) -> str:
     return paths[0] + (f" (and {len(paths) - 1:,} more)" if paths[1:] else "")
 
 
+def _are_files(paths: Sequence[str]) -> bool:
+    return all(path != "-" and os.path.isfile(path) for path in paths)
+
+
 def in_order(paths: Sequence[str], max_line: int) -> list[str]:
     """By their first times, then by the numbers in their names. Pipes are left as given."""
-    if len(paths) == 1 or not all(path != "-" and os.path.isfile(path) for path in paths):
+    if len(paths) == 1 or not _are_files(paths):
         return list(paths)
     # A file that has just been begun is empty.
     paths = [path for path in paths if os.path.getsize(path)] or paths[:1]
@@ -44,7 +48,7 @@ def last_lines(paths: Sequence[str], max_line: int) -> set[int]:
     """Of traces, the last line of each conversation that has no gap. Pipes are not read twice."""
     last: dict[str, int] = {}
     losses = Losses(_ignore)
-    if all(path != "-" and os.path.isfile(path) for path in paths):
+    if _are_files(paths):
         with open_bytes(paths[0]) as file, suppress(InputError):
             series = Series(paths, recognise(file, paths[0], _ignore, _ignore), losses, _ignore)
             last = {record.session: record.line for record in series.records(_ignore, max_line)}
@@ -69,6 +73,8 @@ class Series:
         self, paths: Sequence[str], first: Input, losses: Losses, progress: Callable[[int], object]
     ) -> None:
         self.first, self._paths, self._losses, self._progress = first, paths, losses, progress
+        #: Whether reading on never has to wait for more to be written.
+        self.is_at_hand = _are_files(paths)
         #: For each file that has been begun, how many packets or lines come before it.
         self._before = [0]
         if first.kind == "har" and paths[1:]:

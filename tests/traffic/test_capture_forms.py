@@ -170,6 +170,13 @@ class Rotated(Case):
         report = pstmonitor("replay", "smtp", *paths, "--junit", "-").out
         assert f"first in {self.directory / 'cap3'}:1, conversation" in report
 
+    def test_what_came_before_a_file_that_cannot_be_read_is_reported(self):
+        capture = self.file("cap", pcap(connection(EARLY_DATA)))
+        trace = self.file("t", '{"session": "1", "from": "client", "label": "A", "time": 4e9}\n')
+        result = pstmonitor("replay", "smtp", capture, trace, "--all")
+        assert "violation at message" in result.out
+        assert "give files of one kind" in f"{result.status}{result.err}"
+
     def test_traces(self):
         trace = self.directory / "trace"
         self.replay(pcap(connection(EARLY_DATA)), "--record", trace)

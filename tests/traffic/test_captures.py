@@ -285,7 +285,7 @@ class Commands(CaptureCase):
             "slow.py", "import time\ndef slow():\n    return time.sleep(1.1) or True\n"
         )
         spec = self.file("s.pst", "S = !A()[slow()].T\nT = !B().T")
-        said = dialogue("C: A") + [("client", b"B" + b" " * 60_000 + b"\n")] * 10
+        said = dialogue("C: A") + [("client", b"B" + b" " * 60_000 + b"\n")] * 60
         data = self.file("in", pcap(connection(said)))
         command = [BIN / "pstmonitor", "replay", spec, data, "--helpers", helper]
         run(*command, capture_output=False, stdout=subprocess.DEVNULL, stderr=theirs)

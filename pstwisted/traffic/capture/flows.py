@@ -1,11 +1,15 @@
 """What a capture or a HAR file comes down to: pieces of TCP connections, in the order sent."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
+from itertools import islice
 from typing import NamedTuple
 
 from pstwisted.language.directives import Party
+
+_AHEAD = 32
 
 
 @dataclass(slots=True, eq=False)
@@ -46,6 +50,18 @@ class Piece(NamedTuple):
     time: float
     #: The packet, or the HAR entry, counted from 1.
     number: int
+
+
+def read_ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """Python runs faster when it keeps to one job for a while, so make them some at a time."""
+    while True:
+        some: list[Piece] = []
+        try:
+            some.extend(islice(pieces, _AHEAD))
+        finally:
+            yield from some  # What came before a fault is still judged.
+        if not some:
+            return
 
 
 @dataclass
