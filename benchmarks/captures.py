@@ -1,6 +1,7 @@
 """Reading a capture, beside tshark
 
-The same file goes to both, in turn; medians of three rounds. tshark prints the commands and codes.
+The same file goes to each, in shuffled order; medians of three rounds. tshark prints the commands
+and codes.
 """
 
 import re
@@ -9,10 +10,9 @@ import tempfile
 import time
 from itertools import chain, zip_longest
 from pathlib import Path
-from statistics import median
 
-from benchmarks.common import MAIL, print_table
-from tests.support.base import BIN, program
+from benchmarks.common import MAIL, chosen, medians, print_table
+from tests.support.base import program
 from tests.support.captures import connection, dialogue, pcap
 
 _BODY = [("client", (b"x" * 70 + b"\r\n") * 20)] * 3
@@ -43,42 +43,46 @@ def packets(said, port, count):
         yield from filter(None, chain(*zip_longest(*flows)))
 
 
-def measure(*command):
-    """Seconds, and peak memory in MB."""
+def measure(case):
+    """Seconds. The peak of its memory, in MB, is added to the case's list."""
+    command, environment, peaks = case
     start, peak = time.perf_counter(), 0
     quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
-    process = subprocess.Popen([str(part) for part in command], **quiet)
+    process = subprocess.Popen([str(part) for part in command], env=environment, **quiet)
     while process.poll() is None:
         found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
         peak = int(found[1]) / 1000 if found else peak
         time.sleep(0.02)
     assert process.returncode == 0, command
-    return time.perf_counter() - start, peak
+    peaks.append(peak)
+    return time.perf_counter() - start
+
+
+def compare(builds, name, path, fields):
+    """Each reader's name, seconds and memory, and our time over its own."""
+    tshark = [program("tshark"), "-n", "-r", path, "-Y", name, "-T", "fields"]
+    cases = {
+        f"replay{each.suffix}": (
+            [each.binaries / "pstmonitor", "replay", name, path],
+            each.environment,
+            [],
+        )
+        for each in builds
+    }
+    cases["tshark"] = [*tshark, *chain(*(["-e", field] for field in fields))], None, []
+    times = medians(cases, measure, 3)
+    for reader, (_, _, peaks) in cases.items():
+        ratio = times["replay"].over(times[reader])
+        yield reader, f"{times[reader]:.1f}", f"{max(peaks):.0f}", f"{ratio:.2f}"
 
 
 def run(settings):
     rows = []
     with tempfile.TemporaryDirectory() as directory:
         path = Path(directory, "capture.pcap")
-        for name, (port, said, fields) in _PROTOCOLS.items():
+        for name, (port, said, fields) in chosen(_PROTOCOLS, settings):
             for count in (max(50, int(size * settings.scale)) for size in (2000, 20_000)):
                 path.write_bytes(pcap(packets(said, port, count)))
-                ours = [BIN / "pstmonitor", "replay", name, path]
-                theirs = [program("tshark"), "-n", "-r", path, "-Y", name, "-T", "fields"]
-                theirs += chain(*(["-e", field] for field in fields))
-                rounds = [[*measure(*ours), *measure(*theirs)] for _ in range(3)]
-                seconds, memory, their_seconds, their_memory = map(
-                    median, zip(*rounds, strict=True)
-                )
-                rows.append(
-                    [
-                        f"{name}, {count:,} connections, {path.stat().st_size / 1e6:.0f} MB",
-                        *(
-                            f"{seconds:.1f}",
-                            f"{their_seconds:.1f}",
-                            f"{seconds / their_seconds:.2f}",
-                        ),
-                        *(f"{memory:.0f}", f"{their_memory:.0f}"),
-                    ]
-                )
-    print_table(["capture", "replay, s", "tshark, s", "ratio", "replay, MB", "tshark, MB"], *rows)
+                title = f"{name}, {count:,} connections, {path.stat().st_size / 1e6:.0f} MB"
+                rows += ([title, *row] for row in compare(settings.builds, name, path, fields))
+    print_table(["capture", "reader", "seconds", "peak MB", "our time ÷ this"], *rows)
