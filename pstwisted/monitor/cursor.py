@@ -33,7 +33,7 @@ class Cursor(Others):
             step = self._among_calls(party, message, step)
         if step is None:
             step = self._without_branch(party, message, may_wait)
-        if message.fault is not None and step:
+        if message.fault and step:
             raise Breach("framing", message.fault, step.branch)
         if self.clocks is not None and step:
             for each in (step, *step.others):

@@ -16,7 +16,7 @@ class Outlet:
         self.transport = transport
         #: The party is not reading what it is sent.
         self.stalled = False
-        #: Until it is replaced, a built-in function: that does nothing faster than ours would.
+        #: ``len`` stands for `nothing`, which is slower to call.
         self.write: Callable[[bytes], object] = len
 
     def close(self) -> None:

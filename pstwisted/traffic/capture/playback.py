@@ -237,16 +237,17 @@ class _Played:
         was_under_way, self._is_under_way = self._is_under_way, bool(judge.run())
         if not (was_under_way or self._is_under_way or self.cursor.retained()):
             return
-        wait, held = judge.awaiting, judge.client.reader.memory + judge.server.reader.memory
+        wait = judge.awaiting
         if isinstance(wait, Switched):
             self._stop(wait.reason, _WHY_STOPPED.get(wait.reason, ""))
         elif wait is STOPPED and judge.ending and judge.ending.reason == "limit":
             self._stop("limit", f"up to the limit --{judge.ending.limit}", judge.ending.limit)
         elif wait is STOPPED and judge.ending:
             self.end(judge.ending)
-        elif held and judge.is_behind():
+        elif judge.is_behind():
             self._stop("limit", "up to the limit --max-early", "max-early")
         else:
+            held = judge.client.reader.memory + judge.server.reader.memory
             self._playback.budget.charge(self, held + judge.retained())
             judge.tick(self.cursor.then or 0)
         self.is_waiting = self._is_under_way and (
