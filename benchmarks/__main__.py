@@ -57,7 +57,7 @@ parser.add_argument(
     "--beside",
     type=Path,
     metavar="BIN",
-    help="compare with the build whose twistd and python are in that folder",
+    help="compare with the build whose twistd, pstmonitor and python are in that folder",
 )
 parser.add_argument(
     "--only",
