@@ -180,9 +180,9 @@ class Outcomes(Calls):
         """An outcome that the spec would not accept as an answer leaves the call's unknown."""
         if step := call.state and self.policy.tables[party][call.state.id][outcome.labels]:
             with suppress(Breach):
-                step = step.within(None, call.variables).bound(call.variables, outcome)
-                if step.verify_at_once(outcome, self.policy.helpers) and step.variables:
-                    self._take_late(call, outcome.labels, step.variables)
+                step = step.bound(call.variables, outcome)
+                if step.verify_at_once(outcome, self.policy.helpers):
+                    self._take_late(call, outcome.labels, step.variables or call.variables)
         elif self.allows_others:
             self._take_late(call, (), NO_VARIABLES)
 
