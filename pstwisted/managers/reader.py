@@ -28,6 +28,7 @@ from pstwisted.monitor.message import (
 #: How much is offered at once to a body or to ``rawDataReceived``.
 _WINDOW = 128 * 1024
 _TLS_RECORD = (b"\x16\x03\0", b"\x16\x03\x01", b"\x16\x03\x02", b"\x16\x03\x03")
+#: It makes an instance without running its ``__init__``, which is slow to call.
 _new = object.__new__
 
 

@@ -17,7 +17,7 @@ class FreeCursor(Cursor):
     Where the server answers every command, a free cursor still has the parties take turns. A
     pipelined command then waits for the reply before it, which may decide how it is framed.
 
-    What every message calls names `Cursor` outright: before Python 3.12, ``super()`` is slow.
+    Methods that run for every message call `Cursor`'s by name: ``super()`` is slow before 3.12.
     """
 
     def use_protocol(self, traits: Traits, max_pending: int) -> None:

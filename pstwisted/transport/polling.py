@@ -88,6 +88,7 @@ def use_lean_polling(reactor: Any) -> None:
                     except OSError:
                         reads.append((selectable, None))
                 else:
+                    # The timer, or a thread's call, is for the main loop. A new client is not.
                     is_staying &= type(selectable) is tcp.Port
                     if selectable is not None:
                         with _serving:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from pstwisted.language.directives import Party
 
+#: Pieces that `read_ahead` makes at a time. More are no faster.
 _AHEAD = 32
 
 
